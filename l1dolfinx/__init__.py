@@ -1,0 +1,18 @@
+"""Time-fractional PDEs in FEniCSx."""
+
+try:
+    # The standalone DOLFINx wheel finds its MPI library only once mpi4py has loaded it.
+    from mpi4py import MPI as _MPI  # noqa: F401
+
+    from l1dolfinx import compat as _compat
+except ModuleNotFoundError as error:
+    raise ImportError(
+        f"l1dolfinx needs DOLFINx with petsc4py and mpi4py, but {error.name!r} is missing. "
+        "Activate a FEniCSx environment (conda-forge: fenics-dolfinx; Debian: "
+        "python3-dolfinx-real; or the dolfinx/dolfinx image), or, on Linux x86-64 with Python "
+        '3.12 or later, run `pip install ".[standalone]"` in a clone of l1dolfinx.'
+    ) from error
+
+_compat.require_supported_build()
+
+__version__ = "0.1.0"

@@ -1,0 +1,49 @@
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11 that the library meets."""
+
+from typing import Any
+
+import dolfinx
+import numpy as np
+from dolfinx import mesh as meshes
+from petsc4py import PETSc
+
+VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+
+
+def require_supported_build() -> None:
+    """Refuse a DOLFINx that is too old, or a PETSc whose scalars are not real doubles."""
+    if VERSION < (0, 9):
+        raise ImportError(f"l1dolfinx needs DOLFINx 0.9 or later, but found {dolfinx.__version__}")
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise ImportError(
+            "l1dolfinx needs PETSc built for real double precision, but this one uses "
+            f"{np.dtype(PETSc.ScalarType).name}; switch to the real build (in the FEniCSx image: "
+            "`source dolfinx-real-mode`; on Debian: python3-dolfinx-real; with conda: "
+            '"petsc=*=real*")'
+        )
+
+
+def shared_facet_partitioner() -> Any:
+    """A partitioner that ghosts the cells across facets, as interior-facet integrals need."""
+    mode = meshes.GhostMode.shared_facet
+    if VERSION >= (0, 11):
+        return meshes.create_cell_partitioner(mode, 2)
+    return meshes.create_cell_partitioner(mode)
+
+
+def create_mesh(comm: Any, cells: np.ndarray, points: np.ndarray, domain: Any) -> meshes.Mesh:
+    """A distributed mesh with ghost cells. 0.10 swapped the order of `x` and `e`."""
+    partitioner = shared_facet_partitioner() if comm.size > 1 else None
+    return meshes.create_mesh(comm, cells, x=points, e=domain, partitioner=partitioner)
+
+
+def geometry_dofmap(mesh: meshes.Mesh) -> np.ndarray:
+    """The geometry nodes of each local cell."""
+    geometry: Any = mesh.geometry
+    return np.asarray(geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap)
+
+
+def interpolation_points(V: Any) -> np.ndarray:
+    """The element's interpolation points: a method in 0.9, a property since."""
+    points = V.element.interpolation_points
+    return np.asarray(points() if callable(points) else points)

@@ -1,0 +1,1 @@
+"""The Caputo placeholder, and what the structure of a form allows."""

@@ -1,0 +1,1 @@
+"""Linear steps, Newton steps, the Krylov propagator and the choice of KSP."""

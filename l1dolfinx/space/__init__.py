@@ -1,0 +1,1 @@
+"""Projections and the space-fractional operator."""

@@ -1,0 +1,1 @@
+"""Grids, weights and histories, on NumPy and SciPy alone."""
