@@ -1,0 +1,44 @@
+# Every target first sets up what it needs: see docs/install.md.
+
+RANKS ?= 8
+WORKERS ?= 2
+MPI_TIMEOUT ?= 600
+ARGS ?=
+
+# Any Python 3.8 or later can run the set-up, which then looks for the one to use.
+BOOTSTRAP = $(shell for python in "$(PYTHON)" python3 python /usr/bin/python3; do \
+	"$$python" -c 'import sys; sys.exit(sys.version_info < (3, 8))' 2>/dev/null \
+	&& command -v "$$python" && break; done)
+NO_PYTHON = No Python 3.8 or later was found. Install one (on Debian: sudo apt-get install python3)
+WITH = "$(or $(BOOTSTRAP),$(error $(NO_PYTHON)))" .ci/environment.py
+
+.PHONY: help demo test test-serial test-mpi lint benchmark
+.NOTPARALLEL:
+
+help:
+	@echo 'make demo       demos/demo_square.py on RANKS=$(RANKS) ranks, into ./results'
+	@echo 'make test       the test suite, then tests/mesh again on 2 ranks'
+	@echo 'make lint       ruff and mypy'
+	@echo 'make benchmark  benchmarks/run.py'
+
+demo:
+	@$(WITH) demo mpirun -n $(RANKS) python demos/demo_square.py --output results $(ARGS)
+
+test: test-serial test-mpi
+
+test-serial:
+	@$(WITH) test python -m pytest tests -n $(WORKERS) --dist worksteal $(ARGS)
+
+# A rank that waits inside MPI never handles a signal, hence the time-out by thread.
+test-mpi:
+	@PYTHONPATH="$(CURDIR)/.ci$${PYTHONPATH:+:$$PYTHONPATH}" $(WITH) --timeout $(MPI_TIMEOUT) test \
+		mpiexec -n 2 python -m pytest tests/mesh -p pytest_ranks -p no:cacheprovider \
+		--timeout-method thread $(ARGS)
+
+lint:
+	@$(WITH) lint python -m ruff check .
+	@$(WITH) lint python -m ruff format --check .
+	@$(WITH) lint python -m mypy
+
+benchmark:
+	@$(WITH) benchmark python benchmarks/run.py $(ARGS)
