@@ -280,6 +280,10 @@ def create(folder: Path, base: dict, overlay: bool) -> None:
         # --system-site-packages would skip the packages of a virtual environment, and those are
         # where the FEniCSx image keeps most of them.
         lines += [f"import site; site.addsitedir({path!a})" for path in base["sites"]]
+        # mpi4py's wheel looks for MPI under the running interpreter's prefix, now the overlay.
+        libraries = Path(base["prefix"]) / "lib"
+        if any(libraries.glob("libmpi.*")):
+            lines.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(libraries)!a})")
     elif other := empty["modules"]["dolfinx"] or empty["modules"]["petsc4py"]:
         fail(f"PYTHONPATH brings in {other}, which clashes with the DOLFINx wheel; unset it")
     (Path(empty["purelib"]) / "l1dolfinx.pth").write_text("\n".join(lines) + "\n")
@@ -378,7 +382,7 @@ def find_launcher(folder: Path, base: dict, overlay: bool) -> str:
         trial = attempt(launcher, "-n", "2", python, "-c", COUNT_RANKS, env=env)
         if trial.returncode == 0 and "two ranks" in trial.stdout:
             return launcher
-        reports.append(f"{launcher}: {trial.stdout.strip() or 'started two serial runs'}\n")
+        reports.append(f"{launcher}: {trial.stdout.strip() or 'its ranks did not meet'}\n")
     fail(
         f"{''.join(reports)}No mpiexec starts two ranks of mpi4py's MPI "
         f"({result.stdout.strip().splitlines()[-1]}). Install that MPI's launcher (on Debian: "
@@ -406,7 +410,8 @@ def prepare(target: str, folder: Path | None) -> Path:
 
     # A change in any of these calls for a new environment.
     interpreter = str(Path(base["executable"]).resolve())
-    key = [str(ROOT), str(folder), interpreter, hashlib.sha256(PINS.read_bytes()).hexdigest()]
+    recipe = hashlib.sha256(PINS.read_bytes() + Path(__file__).read_bytes()).hexdigest()
+    key = [str(ROOT), str(folder), interpreter, recipe]
     if overlay:
         key += [base["sites"], base["modules"], base["packages"]]
     record = read_record(folder)

@@ -139,7 +139,13 @@ def test_overlay_replaces_an_interrupted_one_and_sees_the_active_dolfinx(setup, 
     overlay = setup.describe(tmp_path / "bin/python")
     assert not (tmp_path / "half-installed").exists()
     assert Path(overlay["purelib"]).is_relative_to(tmp_path)
-    assert overlay["modules"]["dolfinx"] == base["modules"]["dolfinx"]
+    loaded = setup.attempt(
+        tmp_path / "bin/python",
+        "-c",
+        "import l1dolfinx, dolfinx; print(dolfinx.__file__)",
+        env=dict(os.environ),
+    )
+    assert base["modules"]["dolfinx"] in loaded.stdout.splitlines(), loaded.stdout
 
 
 def test_missing_system_package_is_named_with_its_command(setup, monkeypatch):
