@@ -28,7 +28,7 @@ def exponential_sum(alpha: float) -> tuple[np.ndarray, np.ndarray]:
 
     # Every other point is left out of the fit, so that the check below is a real one.
     q, r, order = linalg.qr(columns[::2], mode="economic", pivoting=True)
-    rank = int(np.sum(np.abs(np.diag(r)) > 1e-11))
+    rank = int(np.sum(np.abs(np.diag(r)) > 1e-9))
     kept = order[:rank]
     solution = linalg.solve_triangular(r[:rank, :rank], q[:, :rank].T @ target[::2])
     error = np.abs(columns[:, kept] @ solution - target).max()

@@ -56,9 +56,8 @@ class FlowSum:
         ]
 
     def _parts(self, x: np.ndarray) -> list[slice]:
-        core = self._data.core
-        per_point = len(self._weights) * max(*core.shape, core[0].size)
-        step = int(np.clip(500_000 // per_point, 256, 50_000))
+        per_point = len(self._weights) * max(self._data.core.shape)
+        step = min(50_000, 1_000_000 // per_point)
         return [slice(start, start + step) for start in range(0, x.shape[1], step)]
 
     @staticmethod

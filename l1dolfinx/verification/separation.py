@@ -34,9 +34,15 @@ def contract(core: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
         for factor in flat[1:]:
             total *= factor
     else:
-        total = flat[0] @ core.reshape(len(core), -1)
-        for factor in flat[1:]:
-            total = np.einsum("pi,pij->pj", factor, total.reshape(*factor.shape, -1))
+        total = np.empty(len(flat[0]))
+        # The partial sums are far larger than the factors; in short runs they stay in the cache.
+        step = 50_000 // core[0].size
+        for start in range(0, len(total), step):
+            first, *others = (factor[start : start + step] for factor in flat)
+            run = first @ core.reshape(len(core), -1)
+            for factor in others:
+                run = np.einsum("pi,pij->pj", factor, run.reshape(*factor.shape, -1))
+            total[start : start + step] = run[:, 0]
     return np.asarray(total.reshape(factors[0].shape[:-1]))
 
 
@@ -71,7 +77,7 @@ def separate(field: Field, box: Box) -> Separated | None:
     for axis in range(dim):
         unfolded = np.moveaxis(samples, axis, 0).reshape(count, -1)
         q, r, order = linalg.qr(unfolded, mode="economic", pivoting=True)
-        rank = max(1, int(np.sum(np.abs(np.diag(r)) > 1e-12 * abs(r[0, 0]))))
+        rank = max(1, int(np.sum(np.abs(np.diag(r)) > 1e-11 * abs(r[0, 0]))))
         if rank > _LARGEST_RANK[dim]:
             return None
         others = [other for other in range(dim) if other != axis]

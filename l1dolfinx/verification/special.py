@@ -10,7 +10,7 @@ from scipy.special import rgamma
 from l1dolfinx.errors import positive_number
 
 # Beyond this the function is so small that the library's absolute error swamps it.
-_LARGEST_BETA = 10.0
+_LARGEST_BETA = 5.0
 
 
 def mittag_leffler(z: ArrayLike, alpha: float, beta: float = 1.0) -> Any:
@@ -19,7 +19,7 @@ def mittag_leffler(z: ArrayLike, alpha: float, beta: float = 1.0) -> Any:
     Args:
         z: A finite real number, or an array of them.
         alpha: The order, with 0 < alpha <= 2.
-        beta: The second parameter, with 0 < beta <= 10.
+        beta: The second parameter, with 0 < beta <= 5.
 
     Returns:
         A float, or an array shaped like `z`. Values too large for a double are infinite.
@@ -51,7 +51,8 @@ def mittag_leffler(z: ArrayLike, alpha: float, beta: float = 1.0) -> Any:
     values[left] = _far_left(x[left], alpha, beta)
     values[right] = _far_right(x[right], alpha, beta)
     if middle.any():
-        values[middle] = np.real(evaluate(x[middle], alpha, beta))
+        # The extra entry stops the library from casting a lone value, which NumPy deprecates.
+        values[middle] = np.real(evaluate(np.append(x[middle], -1.0), alpha, beta))[:-1]
     if np.isnan(values).any():
         raise ArithmeticError(
             f"the Mittag-Leffler function came out as NaN for z={x[np.isnan(values)][0]}, "
