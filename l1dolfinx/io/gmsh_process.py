@@ -38,19 +38,17 @@ def mesh_script(script: bytes, size: float | None, notes: list[str], path: Path 
     """
     if "gmsh" not in sys.modules and importlib.util.find_spec("gmsh") is None:
         raise ImportError(f"meshing needs gmsh, which is missing; {_INSTALL}")
-    text = re.sub(r"\r\n?", "\n", decode(without_mark(script)))
-    with tempfile.TemporaryDirectory(prefix="l1dolfinx-") as folder:
-        source, target = Path(folder, "geometry.geo"), Path(folder, "geometry.msh")
-        if path is not None and text.encode() == script.replace(b"\r\n", b"\n"):
-            source = path.absolute()
-        else:
-            # Gmsh reads only unmarked UTF-8, so it gets a copy, which must find the same files.
-            home = (path or source).absolute().parent
-            text = _FILE_REFERENCE.sub(lambda match: f'{match[1]}{home / match[2]}"', text)
-            source.write_text(text, encoding="utf-8")
-        status, output = _run(source, target, size)
+    with tempfile.TemporaryDirectory(prefix="l1dolfinx-") as name:
+        folder = Path(name)
+        target = folder / "geometry.msh"
+        if path is None:
+            path = folder / "geometry.geo"
+            path.write_bytes(script)
+        stand_ins: dict[Path, Path] = {}
+        status, output = _run(_stand_in(script, path.absolute(), folder, stand_ins), target, size)
 
-        output = output.replace(str(source), path.name if path else source.name)
+        for original, stand_in in stand_ins.items():
+            output = output.replace(str(stand_in), original.name)
         if failures := _lines("Import", output):
             raise ImportError(
                 f"meshing needs gmsh, which fails to load ({failures[0]}); {_INSTALL}"
@@ -67,6 +65,34 @@ def mesh_script(script: bytes, size: float | None, notes: list[str], path: Path 
         if warnings:
             notes.append(f"gmsh warns: {warnings[0]}")
         return parse_msh(target.read_bytes())
+
+
+def _stand_in(script: bytes, path: Path, folder: Path, stand_ins: dict[Path, Path]) -> Path:
+    """`path` if gmsh reads it correctly, or else a copy in `folder` that finds the same files.
+
+    Gmsh reads only unmarked UTF-8, and can silently skip a last line that has no line break.
+    """
+    key = path.resolve()
+    stand_ins[key] = path
+    copy = folder / f"script-{len(stand_ins)}.geo"
+    text = re.sub(r"\r\n?", "\n", decode(without_mark(script))).removesuffix("\n") + "\n"
+    fit = text.encode() == script.replace(b"\r\n", b"\n")
+
+    def locate(match: re.Match[str]) -> str:
+        nonlocal fit
+        file = path.parent / match[2]
+        if file.suffix.lower() == ".geo" and file.is_file():
+            original = file.resolve()
+            file = stand_ins.get(original) or _stand_in(file.read_bytes(), file, folder, stand_ins)
+            fit = fit and file.resolve() == original
+        return f'{match[1]}{file}"'
+
+    text = _FILE_REFERENCE.sub(locate, text)
+    if not fit:
+        text = re.sub(r"\bCurrentDir(ectory)?\b", lambda _: f'"{path.parent}/"', text)
+        copy.write_text(text, encoding="utf-8")
+        stand_ins[key] = copy
+    return stand_ins[key]
 
 
 def _run(source: Path, target: Path, size: float | None) -> tuple[int, str]:

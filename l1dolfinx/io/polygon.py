@@ -42,6 +42,12 @@ def mesh_polygon(vertices: ArrayLike, size: float, notes: list[str]) -> MshFile:
     a, b, c = (file.points[column, :2] for column in triangles.T)
     if not math.isclose(np.abs(_cross(b - a, c - a)).sum() / 2, area, rel_tol=1e-7):
         raise ValueError("gmsh's triangles do not fill the polygon; widen its narrowest part")
+    longest = np.linalg.norm([b - a, c - b, a - c], axis=2).max()
+    if longest > 3 * step:
+        notes.append(
+            f"gmsh left an edge {extent * longest:.3g} long in spite of size={size:g}; trace the "
+            "polygon with fewer vertices, or choose a smaller size"
+        )
     _move_back(file, corners, origin, extent)
     return file
 
@@ -151,6 +157,8 @@ def _script(unit: np.ndarray, lengths: np.ndarray, step: float) -> str:
         lines.append(f"Field[1] = Extend; Field[1].CurvesList = {{1:{count}}};")
         lines.append(f"Field[1].SizeMax = {step!r}; Field[1].DistMax = {3 * step!r};")
         lines.append("Background Field = 1; Mesh.MeshSizeExtendFromBoundary = 0;")
+        # The default, frontal algorithm gives up on steep grading, and leaves huge cells.
+        lines.append("Mesh.Algorithm = 5;")
     return "\n".join(lines) + "\n"
 
 
