@@ -14,7 +14,7 @@ import pytest
 # Not the communicator that the tests use, so that its barrier pairs with no call of theirs.
 WORLD = MPI.COMM_WORLD.Dup()
 # `-p` loads this file before pytest starts to capture, so these are still the real streams.
-STDERR = os.fdopen(os.dup(2), "w")
+STDERR = os.fdopen(os.dup(2), "w", closefd=False)
 if WORLD.rank > 0:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
