@@ -1,0 +1,152 @@
+"""The history sum of any kernel, full or compressed, done in blocks."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from l1dolfinx.temporal.grid import elapsed
+from l1dolfinx.temporal.kernel import Kernel
+from l1dolfinx.temporal.memory import SCRATCH, MemoryPlan, decay
+
+# Columns per pass over the modes, so that decay, intake and look-ahead all hit the cache.
+_CHUNK = 1024
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A history between two steps: its counters, and blocks of rows that are vectors in space."""
+
+    counters: list[int]
+    blocks: list[np.ndarray]
+
+
+class Derivative(Protocol):
+    """A time derivative that is `leading * u - sum()` on the coming step."""
+
+    @property
+    def leading(self) -> float:
+        """The factor of the unknown value."""
+
+    @property
+    def latest(self) -> np.ndarray:
+        """The value that closed the last step."""
+
+    def sum(self) -> np.ndarray:
+        """The known part, in a buffer that the next call overwrites."""
+
+    def append(self, values: np.ndarray) -> None:
+        """Close the step."""
+
+    def amend(self, change: np.ndarray) -> None:
+        """Add `change` to the value that closed the last step."""
+
+    def snapshot(self) -> Snapshot:
+        """Views of the whole state."""
+
+    def allocate(self, counters: list[int]) -> Snapshot:
+        """Views to fill with a saved state, before `resume` is called."""
+
+    def resume(self) -> None:
+        """Rebuild what a snapshot leaves out."""
+
+
+class History:
+    """A `Derivative` of order at most 1.
+
+    One array holds, row by row: the exponential modes, the latest value, the increments kept
+    exactly, and the current block. When a block begins, one matrix-matrix product writes what the
+    past adds to each of its steps into the row that this step's increment will later take. A step
+    then needs one matrix-vector product over the block's rows so far.
+    """
+
+    def __init__(self, kernel: Kernel, plan: MemoryPlan, initial: np.ndarray) -> None:
+        self._kernel, self._plan = kernel, plan
+        self._rows = np.empty((plan.rows(kernel.grid.steps), initial.size))
+        self._modes, self.latest = self._rows[: plan.rates.size], self._rows[plan.rates.size]
+        self._increments = self._rows[plan.rates.size + 1 :]
+        self._sum = np.empty(initial.size)
+        self._modes[:], self.latest[:] = 0, initial
+        self.index = 0  # steps closed
+        self._start = 0  # steps closed when the block began
+        self._folded = 0  # increments that live on in the modes only
+        self._begin_block()
+
+    @property
+    def leading(self) -> float:
+        return float(self._leading[self.index - self._start])
+
+    def sum(self) -> np.ndarray:
+        position, first = self.index - self._start, self._start - self._folded
+        rows = self._increments[first : first + position + 1]
+        return np.dot(self._near[position, : position + 1], rows, out=self._sum)
+
+    def append(self, values: np.ndarray) -> None:
+        np.subtract(values, self.latest, out=self._increments[self.index - self._folded])
+        self.latest[:] = values
+        self.index += 1
+        if self.index - self._start == self._plan.block and self.index < self._kernel.grid.steps:
+            self._begin_block()
+
+    def amend(self, change: np.ndarray) -> None:
+        self.latest += change
+        if self.index > 0:
+            self._increments[self.index - self._folded - 1] += change
+        if self.index == self._start:
+            self.resume()
+
+    def snapshot(self) -> Snapshot:
+        used = len(self._modes) + 1 + self.index - self._folded
+        return Snapshot([self.index, self._start, self._folded], [self._rows[:used]])
+
+    def allocate(self, counters: list[int]) -> Snapshot:
+        self.index, self._start, self._folded = counters
+        return self.snapshot()
+
+    def resume(self) -> None:
+        far, out = self._weigh_block()
+        np.matmul(far, self._rows[: far.shape[1]], out=out)
+
+    def _begin_block(self) -> None:
+        grid, rates = self._kernel.grid, self._plan.rates
+        before, self._start = self._folded, self.index
+        self._folded = max(0, self.index - self._plan.window)
+        leaving, kept = self._folded - before, self.index - self._folded
+        if leaving == 0 or rates.size == 0:
+            if leaving:
+                self._increments[:kept] = self._increments[leaving : leaving + kept]
+            self.resume()
+            return
+
+        j = np.arange(before + 1, self._folded + 1)
+        intake = self._kernel.intake(np.multiply.outer(elapsed(grid, j, j - 1), rates))
+        intake = (intake * decay(rates, elapsed(grid, self._folded, j))).T
+        survival = decay(rates, elapsed(grid, self._folded, before))[:, None]
+        far, out = self._weigh_block()
+        length = self.latest.size
+        width = max(1, min(_CHUNK, SCRATCH * length // rates.size)) if length > 64 else 64
+        for first in range(0, length, width):
+            columns = slice(first, first + width)
+            modes, increments = self._modes[:, columns], self._increments[:, columns]
+            modes *= survival
+            modes += intake @ increments[:leaving]
+            increments[:kept] = increments[leaving : leaving + kept]
+            np.matmul(far, self._rows[: far.shape[1], columns], out=out[:, columns])
+
+    def _weigh_block(self) -> tuple[np.ndarray, np.ndarray]:
+        """Set the weights within the block; return those of the past, and the rows they fill."""
+        kernel, plan, start = self._kernel, self._plan, self._start
+        n = np.arange(start + 1, min(start + plan.block, kernel.grid.steps) + 1)
+        j = np.arange(self._folded + 1, n[-1] + 1)
+        weights = kernel.weights(n[:, None], np.minimum(j, n[:, None]))
+        kept, done = start - self._folded, self.index - start
+        self._leading = weights[:, kept:].diagonal().copy()
+        # The previous value is the block's first plus its increments, so it needs no row here.
+        self._near = self._leading[:, None] - weights[:, kept:]
+        np.fill_diagonal(self._near, 1.0)
+
+        modes = plan.amplitudes * decay(plan.rates, elapsed(kernel.grid, n, self._folded))
+        # In mid-block, the latest value already includes the block's increments so far.
+        past = [-modes, self._leading[:, None], -weights[:, :kept]]
+        past.append(np.repeat(-self._leading[:, None], done, axis=1))
+        return np.hstack(past)[done:], self._increments[kept + done : kept + n.size]

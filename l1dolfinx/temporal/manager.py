@@ -1,0 +1,103 @@
+"""The public history-sum manager, for people who own their time loop."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from l1dolfinx.errors import number_between, one_of, real_number
+from l1dolfinx.machine import ranks_on_node, share_cores
+from l1dolfinx.temporal.grid import TimeGrid, require_grid
+from l1dolfinx.temporal.history import History
+from l1dolfinx.temporal.l1 import L1Kernel
+from l1dolfinx.temporal.memory import MEMORIES, plan_memory, require_room
+
+
+class L1History:
+    """The past of an array, and its L1 history sum.
+
+    On the coming step, the Caputo derivative of the new value `u` is
+    `history.leading * u - history.sum()`, and `history.append(u)` closes the step. Entries never
+    mix, so under MPI each rank passes its own part and nothing is communicated. That includes
+    errors: they are raised only on the rank that has the bad value.
+
+    Args:
+        alpha: The order, 0 < alpha <= 1.
+        initial: The value at time 0, of any shape. It is copied.
+        grid: The time grid.
+        memory: "full", "compressed", or "auto" for the cheaper of the two.
+        tolerance: The relative error allowed in the weights of a compressed history.
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        initial: ArrayLike,
+        grid: TimeGrid,
+        *,
+        memory: str = "auto",
+        tolerance: float = 1e-10,
+    ) -> None:
+        alpha = real_number("alpha", alpha)
+        if not 0 < alpha <= 1:
+            raise ValueError(
+                f"alpha must satisfy 0 < alpha <= 1, but is {alpha}; "
+                "FractionalProblem takes orders between 1 and 2"
+            )
+        self._grid = require_grid(grid)
+        values = _real_array("initial", initial)
+        kernel = L1Kernel(alpha, grid)
+        tolerance = number_between("tolerance", tolerance, 0, 1)
+        self._plan = plan_memory(kernel, one_of("memory", memory, MEMORIES), tolerance)
+        require_room([self._plan], grid.steps, values.size * ranks_on_node())
+        share_cores(ranks_on_node())
+        self._shape = values.shape
+        self._history = History(kernel, self._plan, values.ravel())
+
+    @property
+    def index(self) -> int:
+        """The number of steps closed so far."""
+        return self._history.index
+
+    @property
+    def memory(self) -> str:
+        """The kind of memory in use: "full" or "compressed"."""
+        return self._plan.kind
+
+    @property
+    def vectors_held(self) -> int:
+        """The peak storage, scratch included, in arrays the size of `initial`."""
+        return self._plan.vectors(self._grid.steps)
+
+    @property
+    def leading(self) -> float:
+        """The factor of the new value in the derivative on the coming step."""
+        self._require_step()
+        return self._history.leading
+
+    def sum(self) -> np.ndarray:
+        """What the past subtracts from the derivative on the coming step, as a new array."""
+        self._require_step()
+        return self._history.sum().reshape(self._shape).copy()
+
+    def append(self, values: ArrayLike) -> None:
+        """Close the coming step with a copy of `values`. An error leaves the history as it was."""
+        self._require_step()
+        array = _real_array(f"the value for step {self.index + 1}", values)
+        if array.shape != self._shape:
+            raise ValueError(f"values has shape {array.shape}, but initial had shape {self._shape}")
+        self._history.append(array.ravel())
+
+    def _require_step(self) -> None:
+        if self.index == self._grid.steps:
+            raise RuntimeError(f"all {self.index} steps of the grid are done; use a longer grid")
+
+
+def _real_array(name: str, values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be an array of real numbers, such as u.x.array, "
+            f"not {type(values).__name__} of {array.dtype}"
+        )
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite: it holds NaN or infinity")
+    return array.astype(np.float64, copy=False)

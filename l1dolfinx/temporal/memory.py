@@ -1,0 +1,116 @@
+"""The choice between a full and a compressed history, and the verified fit of the latter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from l1dolfinx.machine import available_memory
+from l1dolfinx.temporal.exponentials import power_law_exponentials
+from l1dolfinx.temporal.grid import elapsed
+from l1dolfinx.temporal.kernel import Kernel
+
+MEMORIES = ("auto", "full", "compressed")
+
+# Vectors' worth of work space for updating the modes.
+SCRATCH = 4
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryPlan:
+    """What a history stores.
+
+    Attributes:
+        kind: "full" or "compressed".
+        window: How many of the latest increments stay exact when a block begins.
+        block: How many steps share one matrix-matrix product with the old past.
+        rates: The decay rate of each exponential mode; none for a full history.
+        amplitudes: The weight of each mode.
+    """
+
+    kind: str
+    window: int
+    block: int
+    rates: np.ndarray
+    amplitudes: np.ndarray
+
+    def rows(self, steps: int) -> int:
+        """The modes, the latest value, and the increments."""
+        return self.rates.size + 1 + min(steps, self.window + self.block)
+
+    def vectors(self, steps: int) -> int:
+        """The peak number of vectors held, with the sum and the scratch space."""
+        return self.rows(steps) + 1 + (SCRATCH if self.rates.size else 0)
+
+
+def plan_memory(kernel: Kernel, memory: str, tolerance: float) -> MemoryPlan:
+    """The plan that `memory` asks for; "auto" takes the one that holds and moves less."""
+    steps, none = kernel.grid.steps, np.empty(0)
+    if kernel.alpha == 1:
+        kind = "full" if memory == "auto" else memory
+        return MemoryPlan(kind, kernel.window(tolerance), 1, none, none)
+    full = MemoryPlan("full", steps, 32, none, none)
+    if memory == "full" or (memory == "auto" and steps <= 64):
+        return full
+    compressed = _compress(kernel, tolerance)
+    if memory == "auto":
+        # A full history reads half its rows per step, on average.
+        return compressed if compressed and 2 * compressed.rows(steps) < steps else full
+    if compressed is None:
+        raise ValueError(
+            f'memory="compressed" cannot reach tolerance={tolerance:g} in double precision for '
+            f'alpha={kernel.alpha:g}; raise tolerance to 1e-13 or more, or use memory="full"'
+        )
+    return compressed
+
+
+def require_room(plans: list[MemoryPlan], steps: int, length: int) -> None:
+    """Refuse histories that cannot fit, given the vector `length` summed over this node."""
+    vectors = sum(plan.vectors(steps) for plan in plans)
+    needed, available = 8 * vectors * length, available_memory()
+    if needed > available:
+        full = any(plan.kind == "full" for plan in plans)
+        raise MemoryError(
+            f"a {'full' if full else 'compressed'} history of {vectors:,} vectors of {length:,} "
+            f"values needs {needed / 1e9:,.1f} GB, but {available / 1e9:,.1f} GB are available; "
+            + ('use memory="compressed", or more nodes' if full else "use more nodes")
+        )
+
+
+def decay(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """exp(-rate * time) with a row per time, kept clear of subnormal numbers, which are slow."""
+    return np.exp(-np.minimum(np.multiply.outer(times, rates), 200.0))
+
+
+def _compress(kernel: Kernel, tolerance: float) -> MemoryPlan | None:
+    grid, window, block = kernel.grid, kernel.window(tolerance), 16
+    # The steps that can see a mode, each with the youngest increment that a mode can hold.
+    n = np.arange(max(block, window + 1) + 1, grid.steps + 1)
+    if n.size == 0:
+        return MemoryPlan("compressed", window, block, np.empty(0), np.empty(0))
+    ages = elapsed(grid, n, n - window - 1)
+    hardest = n[np.argmin(ages)] - window - 1
+    for margin in (1, 2, 4, 16):
+        fit = power_law_exponentials(kernel.alpha, ages.min(), grid.T, tolerance / margin)
+        plan = MemoryPlan("compressed", window, block, *fit)
+        if _fit_error(kernel, plan, hardest) <= tolerance:
+            return plan
+    return None
+
+
+def _fit_error(kernel: Kernel, plan: MemoryPlan, hardest: int) -> float:
+    """The largest relative error in the weights that the modes stand for.
+
+    The error oscillates in the logarithm of the age with a period of 0.3 or more, which the
+    geometric sample of lags resolves.
+    """
+    grid, errors = kernel.grid, [0.0]
+    last = grid.steps - plan.window - 1
+    for j in {1} if grid.is_uniform else {hardest, *np.geomspace(1, last, 8).astype(int)}:
+        lags = np.geomspace(max(plan.window, plan.block - j) + 1, grid.steps - j, 600)
+        n = j + np.unique(np.rint(lags).astype(int))
+        shares = plan.amplitudes * kernel.intake(plan.rates * elapsed(grid, j, j - 1))
+        fitted = decay(plan.rates, elapsed(grid, n, j)) @ shares
+        errors.append(np.abs(fitted / kernel.weights(n, np.array(j)) - 1).max())
+    return float(np.max(errors))

@@ -1,0 +1,59 @@
+"""Derivatives of order 1 to 2, for equations that are taken at the half step."""
+
+import numpy as np
+
+from l1dolfinx.temporal.history import History, Snapshot
+
+
+class WaveHistory:
+    r"""A `Derivative` that applies L1 of order :math:`\alpha - 1` to the velocity.
+
+    The velocity follows the trapezoidal rule, :math:`v^n + v^{n-1} = 2 (u^n - u^{n-1}) / \tau`.
+    The mean of this derivative over two successive steps is then exactly the half-step formula of
+    Sun and Wu, so data are only ever needed at grid times.
+    """
+
+    def __init__(
+        self, step: float, initial: np.ndarray, velocity: np.ndarray, inner: History | None
+    ) -> None:
+        """Without an `inner` history of the velocity, the derivative is the velocity itself."""
+        self._rate, self._inner = 2 / step, inner
+        self._rows = np.array([initial, velocity])
+        self.latest, self._velocity = self._rows
+        self._sum = np.empty_like(initial)
+
+    @property
+    def leading(self) -> float:
+        return self._rate * (self._inner.leading if self._inner else 1.0)
+
+    def sum(self) -> np.ndarray:
+        np.dot(np.array([self._rate, 1.0]), self._rows, out=self._sum)
+        if self._inner:
+            self._sum *= self._inner.leading
+            self._sum += self._inner.sum()
+        return self._sum
+
+    def append(self, values: np.ndarray) -> None:
+        self._velocity[:] = self._rate * (values - self.latest) - self._velocity
+        self.latest[:] = values
+        if self._inner:
+            self._inner.append(self._velocity)
+
+    def amend(self, change: np.ndarray) -> None:
+        self.latest += change
+        self._velocity += self._rate * change
+        if self._inner:
+            self._inner.amend(self._rate * change)
+
+    def snapshot(self) -> Snapshot:
+        return self._around(self._inner.snapshot() if self._inner else Snapshot([], []))
+
+    def allocate(self, counters: list[int]) -> Snapshot:
+        return self._around(self._inner.allocate(counters) if self._inner else Snapshot([], []))
+
+    def resume(self) -> None:
+        if self._inner:
+            self._inner.resume()
+
+    def _around(self, inner: Snapshot) -> Snapshot:
+        return Snapshot(inner.counters, [self._rows, *inner.blocks])
