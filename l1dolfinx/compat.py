@@ -1,9 +1,11 @@
 """Every difference between DOLFINx 0.9, 0.10 and 0.11 that the library meets."""
 
+import sys
 from typing import Any
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
@@ -43,7 +45,18 @@ def geometry_dofmap(mesh: meshes.Mesh) -> np.ndarray:
     return np.asarray(geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap)
 
 
-def interpolation_points(V: Any) -> np.ndarray:
-    """The element's interpolation points: a method in 0.9, a property since."""
-    points = V.element.interpolation_points
-    return np.asarray(points() if callable(points) else points)
+def expand_derivatives(form: ufl.Form) -> ufl.Form:
+    """UFL's `expand_derivatives`, without keeping the form's functions alive for good.
+
+    The UFL of DOLFINx 0.10 and later visits forms with `functools.singledispatchmethod`, whose
+    cache never lets go of an instance in the first releases of Python 3.13. A parameter sweep
+    would run out of the communicators that those functions hold.
+    """
+    expanded = ufl.algorithms.expand_derivatives(form)
+    module = sys.modules.get("ufl.corealg.dag_traverser")
+    visitors = [module.DAGTraverser] if module else []
+    for visitor in visitors:
+        visitors.extend(visitor.__subclasses__())
+        if cache := getattr(vars(visitor).get("process"), "_method_cache", None):
+            cache.clear()
+    return expanded

@@ -1,0 +1,87 @@
+"""Small bridges between PETSc, DOLFINx and NumPy arrays of owned values."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+
+def owned_size(V: fem.FunctionSpace) -> int:
+    """The number of unknowns that this rank owns."""
+    return int(V.dofmap.index_map.size_local * V.dofmap.index_map_bs)
+
+
+def assemble_owned(form: fem.Form, work: la.Vector) -> np.ndarray:
+    """Assemble a linear form into `work`, and return a view of the owned entries."""
+    work.array[:] = 0
+    fem.assemble_vector(work.array, form)
+    work.scatter_reverse(la.InsertMode.add)
+    return np.asarray(work.array[: work.index_map.size_local * work.block_size])
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """The name of a PETSc converged reason."""
+    names = [name for name, value in vars(reasons).items() if name.isupper() and value == code]
+    return max(names, key=len, default=f"reason {code}")
+
+
+def explain(error: Any) -> str:
+    """The lines of a `PETSc.Error` that are not its call stack."""
+    lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
+    return "; ".join(line for line in lines if "() at " not in line)
+
+
+@contextmanager
+def temporary_options(
+    prefix: str, defaults: Mapping[str, Any], overrides: Mapping[str, Any]
+) -> Iterator[None]:
+    """Add options to PETSc's database for a while. `defaults` yield to what is already there."""
+    database = PETSc.Options(prefix)
+    options = {key: value for key, value in defaults.items() if not database.hasName(key)}
+    options.update(overrides)
+    previous = {key: database.getString(key) for key in options if database.hasName(key)}
+    try:
+        for key, value in options.items():
+            database[key] = value
+        yield
+    finally:
+        for key in options:
+            database.delValue(key)
+        for key, value in previous.items():
+            database[key] = value or None
+
+
+class VectorPair:
+    """Two PETSc vectors that borrow the memory of NumPy arrays, so that nothing is copied."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self.size = owned_size(V)
+        block = V.dofmap.index_map_bs
+        self._first = PETSc.Vec().createMPI((self.size, None), bsize=block, comm=V.mesh.comm)
+        self._second = self._first.duplicate()
+
+    @contextmanager
+    def wrap(self, first: np.ndarray, second: np.ndarray) -> Iterator[tuple[Any, Any]]:
+        """The two arrays as vectors."""
+        self._first.placeArray(first)
+        self._second.placeArray(second)
+        try:
+            yield self._first, self._second
+        finally:
+            self._first.resetArray()
+            self._second.resetArray()
+
+    def multiply(self, matrix: Any, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """The product of a PETSc matrix with `x`."""
+        out = np.empty(self.size) if out is None else out
+        with self.wrap(x, out) as vectors:
+            matrix.mult(*vectors)
+        return out
+
+    def destroy(self) -> None:
+        """Free both vectors, collectively."""
+        self._first.destroy()
+        self._second.destroy()

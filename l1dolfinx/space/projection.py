@@ -1,0 +1,183 @@
+"""The L2 and Ritz projections."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+
+from l1dolfinx.collective import require_finite, together
+from l1dolfinx.errors import SolverError, positive_integer
+from l1dolfinx.petsc_tools import VectorPair, assemble_owned, reason_name, temporary_options
+from l1dolfinx.space import riemann_liouville
+from l1dolfinx.space.boundary import Boundary
+from l1dolfinx.space.sampling import as_expression, call, cellwise_projection, is_callable
+
+_MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
+_STIFFNESS_SOLVER = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "pc_type": "gamg",
+    "ksp_rtol": 1e-13,
+}
+
+
+def project(
+    expression: Any,
+    V: fem.FunctionSpace,
+    *,
+    bcs: Iterable[fem.DirichletBC] = (),
+    quadrature_degree: int = 10,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> fem.Function:
+    """The L2 projection, which is the right initial value for rough data.
+
+    Args:
+        expression: A number or array of numbers, a UFL expression, a `fem.Function`, or a function
+            of points of shape (3, n) as for `interpolate`. It may jump, or be infinite at a node.
+        V: The space to project onto.
+        bcs: Dirichlet conditions that the result obeys.
+        quadrature_degree: The least degree of the rule that integrates `expression`.
+        petsc_options: Options that override the default solver, CG with Jacobi.
+
+    Returns:
+        A new function in `V`.
+    """
+    boundary, degree = _check(V, bcs, quadrature_degree)
+    dx = ufl.dx(V.mesh)
+    if is_callable(expression):
+        expression = cellwise_projection(expression, V, degree)
+    with together(V.mesh.comm):
+        expression = as_expression(expression, V)
+    if not isinstance(expression, fem.Function | fem.Constant):
+        dx = dx(degree=degree)
+    v = ufl.TestFunction(V)
+    mass = ufl.inner(ufl.TrialFunction(V), v) * ufl.dx
+    return _solve(mass, ufl.inner(expression, v) * dx, V, boundary, _MASS_SOLVER, petsc_options)
+
+
+def ritz_project(
+    expression: Any,
+    V: fem.FunctionSpace,
+    *,
+    bcs: Iterable[fem.DirichletBC] = (),
+    form: ufl.Form | None = None,
+    operator: Any = None,
+    quadrature_degree: int = 10,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> fem.Function:
+    """The Ritz projection: the function in `V` with the same energy products as `expression`.
+
+    Args:
+        expression: As for `project`, but continuous and with a square-integrable gradient.
+        V: The space to project onto.
+        bcs: Dirichlet conditions that the result obeys.
+        form: The bilinear form of the energy product. The default is that of the Laplacian.
+        operator: In place of `form`, a matrix from `riemann_liouville`.
+        quadrature_degree: The least degree of the rule that integrates `expression`.
+        petsc_options: Options that override the default solver, GMRES with multigrid.
+
+    Returns:
+        A new function in `V`.
+    """
+    boundary, degree = _check(V, bcs, quadrature_degree)
+    comm = V.mesh.comm
+    if operator is not None:
+        context = riemann_liouville.context_of(operator)
+        if context is None or form is not None or context.V != V:
+            raise ValueError("operator must come from riemann_liouville(V, beta), without a form")
+        if boundary.bcs:
+            context.require_zero_ends(boundary.dofs, boundary.values())
+        return context.ritz_projection(expression)
+
+    trial = ufl.TrialFunction(V)
+    if form is None:
+        if comm.allreduce(boundary.dofs.size, op=MPI.SUM) == 0:
+            raise ValueError(
+                "without Dirichlet conditions the Laplacian fixes the projection only up to a "
+                "constant; pass bcs, or a form that has a mass term"
+            )
+        form = ufl.inner(ufl.grad(trial), ufl.grad(ufl.TestFunction(V))) * ufl.dx
+    elif not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+        raise ValueError("form must be a bilinear UFL form, with a trial and a test function on V")
+    if is_callable(expression):
+        expression = _fine_interpolant(expression, V)
+    with together(comm):
+        expression = as_expression(expression, V)
+    load = ufl.replace(form, {form.arguments()[1]: expression + fem.Function(V)})
+    load = ufl.Form(
+        [
+            part.reconstruct(metadata={"quadrature_degree": degree, **part.metadata()})
+            for part in load.integrals()
+        ]
+    )
+    return _solve(form, load, V, boundary, _STIFFNESS_SOLVER, petsc_options)
+
+
+def _check(V: fem.FunctionSpace, bcs: Any, quadrature_degree: int) -> tuple[Boundary, int]:
+    if not isinstance(V, fem.FunctionSpace) or V.component():
+        raise TypeError("V must be a whole fem.FunctionSpace; collapse a sub-space first")
+    with together(V.mesh.comm):
+        degree = positive_integer("quadrature_degree", quadrature_degree)
+        return Boundary(V, bcs), max(degree, 2 * V.ufl_element().embedded_superdegree)
+
+
+def _fine_interpolant(function: Any, V: fem.FunctionSpace) -> fem.Function:
+    """A Python function has no gradient, but an interpolant three degrees up has a close one."""
+    shape = tuple(V.value_shape)
+    degree = V.ufl_element().embedded_superdegree + 3
+    result = fem.Function(fem.functionspace(V.mesh, ("Lagrange", degree, shape or None)))
+    points, components = result.function_space.tabulate_dof_coordinates().T, int(np.prod(shape))
+    with together(V.mesh.comm):
+        result.x.array[:] = call(function, points, components).T.ravel()
+    return result
+
+
+def _solve(
+    a: ufl.Form,
+    L: ufl.Form,
+    V: fem.FunctionSpace,
+    boundary: Boundary,
+    defaults: Mapping[str, Any],
+    options: Mapping[str, Any] | None,
+) -> fem.Function:
+    comm, result, prefix = V.mesh.comm, fem.Function(V), "l1dolfinx_projection_"
+    with ExitStack() as stack:
+        vectors = VectorPair(V)
+        stack.callback(vectors.destroy)
+        matrix = assemble_matrix(fem.form(a))
+        stack.callback(matrix.destroy)
+        matrix.assemble()
+        rhs = np.zeros(vectors.size)
+        if not L.empty():
+            rhs[:] = assemble_owned(fem.form(L), result.x)
+        fixed, solution = np.zeros(vectors.size), np.zeros(vectors.size)
+        fixed[boundary.dofs] = boundary.values()
+        require_finite(comm, "the data to project", rhs + fixed)
+        rhs -= vectors.multiply(matrix, fixed)
+        rhs[boundary.dofs] = 0
+        rows = boundary.dofs.astype(PETSc.IntType) + matrix.getOwnershipRange()[0]
+        matrix.zeroRowsColumns(rows, matrix.norm(PETSc.NormType.INFINITY))
+
+        ksp = PETSc.KSP().create(comm)
+        stack.callback(ksp.destroy)
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix)
+        with (
+            temporary_options(prefix, defaults, options or {}),
+            vectors.wrap(rhs, solution) as pair,
+        ):
+            ksp.setFromOptions()
+            ksp.solve(*pair)
+        if (code := ksp.getConvergedReason()) < 0:
+            reason = reason_name(PETSc.KSP.ConvergedReason, code)
+            raise SolverError(f"the projection failed with {reason}; try other petsc_options")
+    result.x.array[: vectors.size] = solution + fixed
+    result.x.scatter_forward()
+    return result
