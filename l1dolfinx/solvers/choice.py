@@ -1,0 +1,155 @@
+"""The default linear solver: the one that a cost model expects to finish the whole run first.
+
+The constants are seconds for P1 elements on one core, fitted to `benchmarks/solvers.py`. Only their
+ratios matter. The choice never depends on a clock, so a run is reproducible.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from dolfinx import fem
+from petsc4py import PETSc
+
+# PETSc's threshold is absolute, which would call a problem in small physical units singular.
+ANY_PIVOT = 1e-300
+
+# Sizes beyond which the factor no longer fits comfortably on a node, by dimension.
+_LARGEST_FACTOR = {1: 1e8, 2: 3e6, 3: 3e5}
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What decides the cost of a solver.
+
+    Attributes:
+        dimension: Of the mesh.
+        unknowns: On all ranks together.
+        ranks: The size of the communicator.
+        suits_multigrid: Whether the space is scalar and continuous.
+        width: The dofs of a cell, relative to P1 on a simplex.
+    """
+
+    dimension: int
+    unknowns: int
+    ranks: int
+    suits_multigrid: bool
+    width: float
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace) -> Workload:
+        """The workload of a problem in `V`."""
+        element, dimension = V.ufl_element(), V.mesh.topology.dim
+        unknowns = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
+        scalar = not element.num_sub_elements and element.sobolev_space.name == "H1"
+        return cls(dimension, unknowns, V.mesh.comm.size, scalar, element.dim / (dimension + 1))
+
+    @property
+    def factor_fits(self) -> bool:
+        """Whether a direct solver is within reach."""
+        return self.unknowns <= _LARGEST_FACTOR[self.dimension]
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A preconditioner with its expected seconds to set up and to solve."""
+
+    name: str
+    options: dict[str, Any]
+    direct: bool
+    setup: float
+    solve: float
+
+    def seconds(self, solves: int, warm: bool) -> float:
+        """The expected time of a run. An extrapolated guess halves an iterative solve."""
+        return self.setup + solves * self.solve * (0.5 if warm and not self.direct else 1.0)
+
+
+def choose(
+    work: Workload,
+    solves: int,
+    *,
+    warm: bool,
+    symmetric: bool,
+    positive: bool,
+    direct: bool = False,
+) -> Choice:
+    """The cheapest solver that the matrix allows.
+
+    Args:
+        work: The size and shape of the problem.
+        solves: How many solves one set-up will serve.
+        warm: Whether each solve starts from an extrapolated guess.
+        symmetric: Whether the matrix is symmetric with a positive diagonal.
+        positive: Whether its diagonal is positive. If not, a factorization must pivot.
+        direct: Whether to consider factorizations only.
+    """
+    candidates = [pivoting(work, symmetric)]
+    if positive:
+        candidates.append(native(work, symmetric))
+        if not direct and not work.factor_fits:
+            return multigrid(work)
+        if not direct and work.suits_multigrid and work.dimension > 1:
+            candidates.append(multigrid(work))
+    return min(candidates, key=lambda choice: choice.seconds(solves, warm))
+
+
+def native(work: Workload, symmetric: bool) -> Choice:
+    """PETSc's own factorization: slow to set up, without pivoting, and the fastest to apply."""
+    n, kind = work.unknowns, "cholesky" if symmetric else "lu"
+    setup, solve = {
+        1: (1e-6 * n, 1e-8 * n),
+        2: (3.3e-8 * n**1.5, 1.5e-8 * n**1.1),
+        3: (6e-9 * n**2, 1.2e-8 * n ** (4 / 3)),
+    }[work.dimension]
+    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    options: dict[str, Any] = {
+        "pc_type": kind,
+        "pc_factor_mat_solver_type": "petsc",
+        "pc_factor_mat_ordering_type": "rcm" if work.dimension == 1 else ordering,
+        "pc_factor_zeropivot": ANY_PIVOT,
+    }
+    name = f"PETSc {kind}"
+    if work.ranks > 1:
+        # It is serial, yet gathering each right-hand side beats a parallel back-substitution.
+        options = {f"telescope_{key}": value for key, value in options.items()}
+        options |= {"pc_type": "telescope", "telescope_ksp_type": "preonly"}
+        options |= {"pc_telescope_reduction_factor": work.ranks}
+        name += " on rank 0"
+    return Choice(name, options, True, setup * work.width, solve * work.width**0.5)
+
+
+def pivoting(work: Workload, symmetric: bool) -> Choice:
+    """A parallel factorization that pivots, if the build has one, and else PETSc's own."""
+    n = work.unknowns
+    setup, solve = {
+        1: (3e-6 * n, 2e-7 * n),
+        2: (1e-6 * n**1.15, 8e-8 * n**1.1),
+        3: (5e-6 * n + 6e-10 * n**2, 2.3e-8 * n ** (4 / 3)),
+    }[work.dimension]
+    setup *= work.width / work.ranks**0.3
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        kind = "cholesky" if symmetric else "lu"
+        # Pivoting needs more work space than MUMPS estimates.
+        options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        return Choice(f"MUMPS {kind}", options, True, setup, solve)
+    if PETSc.Sys.hasExternalPackage("superlu_dist"):
+        options = {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+        return Choice("SuperLU_DIST lu", options, True, 2 * setup, 1.5 * solve)
+    return native(work, symmetric)
+
+
+def multigrid(work: Workload) -> Choice:
+    """Smoothed aggregation, whose cost is linear in the unknowns and shared by the ranks."""
+    options = {
+        "pc_type": "gamg",
+        "pc_gamg_threshold": 0.01,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "sor",
+        "mg_coarse_sub_pc_factor_zeropivot": ANY_PIVOT,
+    }
+    share = work.unknowns * work.width / work.ranks**0.8
+    setup = 0.01 + share * (4e-6 if work.dimension == 3 else 2.3e-6)
+    return Choice("GAMG multigrid", options, False, setup, 3e-4 * work.ranks + 1e-6 * share)

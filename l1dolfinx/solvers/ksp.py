@@ -1,0 +1,256 @@
+"""A KSP that is configured for its matrix, keeps its factorization, and checks every solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from l1dolfinx.collective import any_rank
+from l1dolfinx.errors import SolverError
+from l1dolfinx.petsc_tools import VectorPair, explain, reason_name, temporary_options
+from l1dolfinx.solvers.choice import ANY_PIVOT, Choice, Workload, choose, pivoting
+from l1dolfinx.solvers.reuse import Reuse
+from l1dolfinx.solvers.system import FractionalPreconditioner, System
+from l1dolfinx.stats import Tally
+
+_MOST_ITERATIONS = 2000
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """What every solver of one problem shares."""
+
+    comm: MPI.Comm
+    work: Workload
+    options: Mapping[str, Any]
+    prefix: str
+    rtol: float
+    tally: Tally
+
+
+class LinearSolver:
+    """Solves with a `System`.
+
+    What the user sets wins, whether by options, by PETSc's database or on `ksp` itself before the
+    first solve. The defaults fill in the rest when the matrix is first known.
+    """
+
+    def __init__(self, settings: SolverSettings, solves: int, ksp: Any = None) -> None:
+        """Prepare for about `solves` solves. Given a SNES's `ksp`, leave the solving to it."""
+        self._settings, self._tally, self._in_newton = settings, settings.tally, ksp is not None
+        self.ksp = PETSc.KSP().create(settings.comm) if ksp is None else ksp
+        self.ksp.setOptionsPrefix(settings.prefix)
+        self._pc = self.ksp.getPC()
+        self.ksp.setTolerances(rtol=settings.rtol, atol=1e-300, max_it=_MOST_ITERATIONS)
+        self._given_types: tuple[str | None, str | None] | None = None
+        self._configured_for: tuple[bool, bool] | None = None
+        self._choice: Choice | None = None
+        self._fallen_back = self._verified = False
+        self._reuse = Reuse()
+        self.expect(solves, warm=True)
+        with temporary_options(settings.prefix, {}, settings.options):
+            database = PETSc.Options(settings.prefix)
+            self._has_options = any(
+                key.startswith(("ksp_", "pc_")) for key in database.getAll() if "monitor" not in key
+            )
+            factor = "lu" if database.hasName("pc_factor_mat_solver_type") else ""
+            for key, target, default in (("ksp_type", self.ksp, ""), ("pc_type", self._pc, factor)):
+                if kind := database.getString(key, default):
+                    try:
+                        target.setType(kind)
+                    except PETSc.Error:
+                        raise ValueError(f'this PETSc has no {key} "{kind}"') from None
+
+    @property
+    def description(self) -> str:
+        """The solver in words."""
+        if self._choice is None:
+            return ""
+        kind = self.ksp.getType()
+        return self._choice.name if kind == "preonly" else f"{kind} with {self._choice.name}"
+
+    def expect(self, solves: int, *, warm: bool) -> None:
+        """Choose afresh, for this many solves with or without a good first guess."""
+        self._solves, self._warm, self._configured_for = solves, warm, None
+
+    def options(self) -> AbstractContextManager[None]:
+        """The options, in place. Nested solvers read theirs as late as the first solve."""
+        defaults = {"ksp_gmres_restart": 100, **(self._choice.options if self._choice else {})}
+        return temporary_options(self._settings.prefix, defaults, self._settings.options)
+
+    def solve(
+        self,
+        system: System,
+        vectors: VectorPair,
+        b: np.ndarray,
+        x: np.ndarray,
+        guess: Callable[[np.ndarray], None] | None = None,
+    ) -> None:
+        """Solve into `x`. If the method iterates, `guess(x)` fills in its first iterate."""
+        while failure := self._attempt(system, vectors, b, x, guess):
+            if any_rank(self._settings.comm, [not np.isfinite(b).all()])[0]:
+                raise SolverError(
+                    "the right-hand side is not finite; the source or the boundary data holds NaN "
+                    f"or infinity, or the solution has overflowed ({failure})"
+                )
+            if not self.recover(system):
+                description = self.description
+                self.reset()
+                raise SolverError(
+                    f"the linear solver ({description}) failed with {failure}; check that the "
+                    "problem is well posed, or choose another solver in petsc_options"
+                )
+
+    def prepare(self, system: System) -> bool:
+        """Configure and factorize as far as `system` needs it. Returns whether it factorized."""
+        if self._configured_for != (system.symmetric, system.positive):
+            self.configure(system)
+        assert self._choice is not None and self._given_types is not None
+        given = self._given_types[0]
+        fresh = self._reuse.decide(system.version, allowed=given != "preonly")
+        exact = self._choice.direct and not (
+            self._reuse.stale or system.is_shell or self._in_newton
+        )
+        # CG needs a definite preconditioner, and the user's own may not be one.
+        definite = system.symmetric and self._given_types[1] is None and not self._in_newton
+        kind = given or ("preonly" if exact else "cg" if definite else "gmres")
+        if fresh or kind != self.ksp.getType():
+            with self.options(), self._tally.timing("factorization"):
+                self._pc.setReusePreconditioner(not fresh)
+                self.ksp.setType(kind)
+                self.ksp.setFromOptions()
+                self.ksp.setInitialGuessNonzero(False)
+                self.ksp.setUp()
+                self._pc.setUp()
+                self._pc.setReusePreconditioner(True)
+        if fresh:
+            self._tally.factorizations += 1
+            self._verified = False
+        return fresh
+
+    def count(self) -> None:
+        """Book the solve that has just ended."""
+        iterations = self.ksp.getIterationNumber()
+        self._tally.solves += 1
+        self._tally.iterations += iterations
+        self._reuse.record(iterations)
+
+    def recover(self, system: System) -> bool:
+        """After a failure, arrange a safer attempt. Returns False if there is none left."""
+        if self._reuse.stale:
+            self._reuse.forget()
+            return True
+        chosen_by_user = self._has_options or any(self._given_types or ())
+        if self._fallen_back or chosen_by_user or system.is_shell:
+            return False
+        self._fallen_back, self._configured_for = self._settings.work.factor_fits, None
+        return self._fallen_back
+
+    def reset(self) -> None:
+        """Drop a failed factorization, so that the next solve starts afresh."""
+        self._fallen_back, self._configured_for = False, None
+
+    def destroy(self) -> None:
+        """Free the solver, collectively."""
+        self._pc.destroy()
+        self.ksp.destroy()
+
+    def configure(self, system: System) -> None:
+        """Choose the preconditioner for this kind of matrix, without setting it up."""
+        if self._given_types is None:
+            self._given_types = (self.ksp.getType(), self._pc.getType())
+        given_ksp, given_pc = self._given_types
+        work, fractional = self._settings.work, system.operator and system.operator.fractional
+        choice = choose(
+            work,
+            self._solves,
+            warm=self._warm,
+            symmetric=system.symmetric,
+            positive=system.positive,
+            direct=given_ksp == "preonly" or system.operator is not None,
+        )
+        if given_pc:
+            direct, options = given_pc in ("lu", "cholesky"), {"pc_factor_zeropivot": ANY_PIVOT}
+            choice = Choice(given_pc, options, direct, choice.setup, choice.solve)
+            self._pc.setFailedReason(0)
+        else:
+            self._pc.setType("none")
+            if self._fallen_back:
+                choice = pivoting(work, symmetric=False)
+            elif fractional:
+                choice = Choice("a Toeplitz inverse", {}, False, choice.setup, choice.solve)
+                self._pc.setType("python")
+                self._pc.setPythonContext(FractionalPreconditioner(fractional.preconditioner))
+        if system.is_shell and not fractional:
+            # With only the sparse part to precondition it, a short restart would stall.
+            choice.options["ksp_gmres_restart"] = 500
+        self.ksp.setOperators(system.matrix, system.sparse)
+        self._choice, self._configured_for = choice, (system.symmetric, system.positive)
+        self._reuse = Reuse(choice.setup / choice.solve)
+
+    def _attempt(
+        self,
+        system: System,
+        vectors: VectorPair,
+        b: np.ndarray,
+        x: np.ndarray,
+        guess: Callable[[np.ndarray], None] | None,
+    ) -> str:
+        """One try at a solve. Returns what went wrong, if anything."""
+        try:
+            fresh = self.prepare(system)
+            iterates = self.ksp.getType() != "preonly"
+            if iterates:
+                self.ksp.setInitialGuessNonzero(guess is not None)
+                if guess:
+                    guess(x)
+            with self._tally.timing("solves"), vectors.wrap(b, x) as pair:
+                if fresh:
+                    with self.options():
+                        self.ksp.solve(*pair)
+                else:
+                    self.ksp.solve(*pair)
+        except PETSc.Error as error:
+            return explain(error)
+        self.count()
+        code = self.ksp.getConvergedReason()
+        # A sum is finite only if every term is, and it takes one pass without a temporary.
+        with np.errstate(all="ignore"):
+            flags = any_rank(self._settings.comm, [code < 0, not math.isfinite(x.sum())])
+        if flags[0]:
+            return reason_name(
+                PETSc.KSP.ConvergedReason, self._settings.comm.allreduce(code, MPI.MIN)
+            )
+        if flags[1]:
+            return "a solution that is not finite"
+        if code == PETSc.KSP.ConvergedReason.CONVERGED_ITS and iterates:
+            self._verified = False
+        return "" if self._verified else self._verify(system, vectors, b, x, iterates)
+
+    def _verify(
+        self, system: System, vectors: VectorPair, b: np.ndarray, x: np.ndarray, iterates: bool
+    ) -> str:
+        """Check the true residual, which PETSc does not look at after a factorization."""
+        residual = vectors.multiply(system.matrix, x) - b
+        sizes = np.array([np.abs(vector).max(initial=0) for vector in (residual, b, x)])
+        self._settings.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+        error, load, solution = sizes
+        if load == 0:
+            return ""
+        # The first bound catches a singular matrix, and the second an inexact "direct" solve.
+        limit = 1e-2 * load
+        if not iterates or self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
+            norm = system.sparse.norm(PETSc.NormType.INFINITY)
+            limit = min(limit, 1e-11 * (norm * solution + load))
+        elif self._has_options:
+            limit = load
+        self._verified = error <= limit
+        return "" if self._verified else f"a relative residual of {error / load:.1e}"

@@ -1,0 +1,153 @@
+"""Linear steps, from matrices that are assembled again only when their data changes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from l1dolfinx.collective import any_rank
+from l1dolfinx.solvers.equation import Equation, Model, StepData
+from l1dolfinx.solvers.ksp import LinearSolver
+from l1dolfinx.solvers.source import Source
+from l1dolfinx.solvers.watch import Watch
+
+
+class LinearEquation(Equation):
+    r"""The residual :math:`\sum_i M_i D_i u + (K + A) u + b(t)`.
+
+    Attributes:
+        masses: The matrices M_i, after `refresh`.
+        stiffness: The matrix K, if the form has one, after `refresh`.
+        source: The vector b, if the form has one.
+        has_timed_matrices: Whether the constant t appears in a matrix.
+    """
+
+    def __init__(self, model: Model, steps: int) -> None:
+        structure = model.structure
+        forms = [structure.jacobian(unknown) for unknown in (*structure.derivatives, structure.u)]
+        for derivative, form in zip(structure.derivatives, forms, strict=False):
+            if form is None:
+                raise ValueError(f"{derivative} drops out of the form; remove that term")
+        self._forms = [model.compile_form(form) for form in forms if form is not None]
+        self._has_stiffness = forms[-1] is not None
+        self.has_timed_matrices = any(
+            constant is model.t
+            for form in forms
+            if form is not None
+            for constant in form.constants()
+        )
+        self.source = None
+        if (source := structure.source()) is not None:
+            V, tally = structure.u.function_space, model.settings.tally
+            self.source = Source(source, V, model.t, model.compile_form, tally)
+        self.linear_solver = LinearSolver(model.settings, steps)
+        super().__init__(model)
+
+        self._watches = [Watch([form]) for form in forms if form is not None]
+        self._source_watch = Watch([source], skip=model.t)
+        self._coordinates = self.V.mesh.geometry.x.reshape(-1)
+        self._geometry = np.nan
+        self.masses: list[Any] = []
+        self.stiffness: Any = None
+        self._leading: list[float] | None = None  # the factors that `system` holds
+        self._new_entries = True
+        self._lifted: np.ndarray | None = None  # the boundary values that `_lift` belongs to
+        self._lift: np.ndarray | None = None
+        self._b, self._x, self._work = np.zeros((3, self.vectors.size))
+
+    def refresh(self) -> bool:
+        """Assemble what is out of date. Returns whether any data other than t had changed."""
+        # One pass over the coordinates notices a moved mesh, without a copy to compare with.
+        before, self._geometry = self._geometry, float(self._coordinates @ self._coordinates)
+        operator = self.model.operator
+        flags = [before != self._geometry, bool(operator and operator.changed(self.vectors))]
+        flags += [watch.changed() for watch in (self._source_watch, *self._watches)]
+        moved, new_operator, new_source, *new_forms = flags = any_rank(self.V.mesh.comm, flags)
+        if not any(flags):
+            return False
+        if self.source and (moved or new_source):
+            self.source.forget()
+        if moved or new_operator or any(new_forms):
+            self._leading, self._new_entries = None, True
+            matrices = [
+                self._assemble_matrix(form) if moved or new else self._matrices[id(form)]
+                for form, new in zip(self._forms, new_forms, strict=True)
+            ]
+            self.stiffness = matrices.pop() if self._has_stiffness else None
+            self.masses = matrices
+        return True
+
+    def terms(self, leading: Sequence[float]) -> list[tuple[float, Any]]:
+        """The factors and matrices that add up to the matrix of a step, the operator aside."""
+        stiffness = [(1.0, self.stiffness)] if self._has_stiffness else []
+        return [*stiffness, *zip(leading, self.masses, strict=True)]
+
+    def apply_stiffness(self, u: np.ndarray) -> np.ndarray:
+        """(K + A) u, as a new array."""
+        product = np.zeros_like(u)
+        for matrix in (self.stiffness, self.model.operator and self.model.operator.matrix):
+            if matrix is not None:
+                product += self.vectors.multiply(matrix, u, self._work)
+        return product
+
+    def residual(self, u: np.ndarray, derivatives: Sequence[np.ndarray]) -> np.ndarray:
+        self.refresh()
+        residual = self._apply(u, derivatives)
+        return residual + self.source.vector() if self.source else residual
+
+    def set_leading(self, leading: list[float]) -> None:
+        """Make `system` the matrix for these factors of the masses."""
+        if leading != self._leading:
+            self._leading = self._lifted = None
+            with self.tally.timing("assembly"):
+                self.system.combine(self.terms(leading), self._new_entries)
+            self._leading, self._new_entries = leading, False
+
+    def solve(self, step: StepData) -> np.ndarray:
+        self.refresh()
+        self.set_leading(step.leading)
+        b, fixed = self._b, self.model.boundary.dofs
+        with self.tally.timing("history"):
+            self.vectors.multiply(self.masses[0], step.sums[0], b)
+            for mass, known in zip(self.masses[1:], step.sums[1:], strict=True):
+                b += self.vectors.multiply(mass, known, self._work)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part in (
+                self.source.vector() if self.source else None,
+                step.extra,
+                self._lifting(step),
+            ):
+                if part is not None:
+                    b -= part
+        b[fixed] = 0
+
+        def guess(x: np.ndarray) -> None:
+            step.guess(x)
+            x[fixed] = 0
+
+        try:
+            self.linear_solver.solve(self.system, self.vectors, b, self._x, guess)
+        except BaseException:
+            self._leading = None  # so that PETSc sees a new matrix and drops a failed factor
+            raise
+        self._x[fixed] = step.boundary_values
+        return self._x
+
+    def _apply(self, u: np.ndarray, derivatives: Sequence[np.ndarray]) -> np.ndarray:
+        product = self.apply_stiffness(u)
+        for mass, derivative in zip(self.masses, derivatives, strict=True):
+            product += self.vectors.multiply(mass, derivative, self._work)
+        return product
+
+    def _lifting(self, step: StepData) -> np.ndarray | None:
+        """The matrix of the step times the boundary values, or None if they are all zero."""
+        values = step.boundary_values
+        new = self._lifted is None or not np.array_equal(values, self._lifted)
+        new, nonzero = any_rank(self.V.mesh.comm, [new, bool(values.any())])
+        if new:
+            self._lift, self._lifted = None, values
+            if nonzero:
+                extended = np.zeros(self.vectors.size)
+                extended[self.model.boundary.dofs] = values
+                self._lift = self._apply(extended, [factor * extended for factor in step.leading])
+        return self._lift

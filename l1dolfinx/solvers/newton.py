@@ -1,0 +1,156 @@
+"""Nonlinear steps, with PETSc's SNES and a Jacobian from UFL."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from l1dolfinx.collective import any_rank
+from l1dolfinx.errors import SolverError
+from l1dolfinx.petsc_tools import assemble_owned, explain, reason_name, temporary_options
+from l1dolfinx.solvers.equation import Equation, Model, StepData
+from l1dolfinx.solvers.ksp import LinearSolver
+
+
+class NewtonEquation(Equation):
+    """A residual that is assembled as written, with values in `u` and in the placeholders."""
+
+    def __init__(self, model: Model, steps: int, tolerance: float) -> None:
+        structure, settings = model.structure, model.settings
+        self._unknowns = (structure.u, *structure.derivatives)
+        V = structure.u.function_space
+        self._factors = [fem.Constant(V.mesh, 1.0) for _ in self._unknowns]
+        parts = [structure.jacobian(unknown) for unknown in self._unknowns]
+        if all(part is None for part in parts[1:]):
+            raise ValueError("the Jacobian has no time derivative; use caputo in a smooth way")
+        pairs = zip(self._factors, parts, strict=True)
+        jacobian = sum(factor * part for factor, part in pairs if part is not None)
+        self._residual_form = model.compile_form(structure.residual)
+        self._jacobian_form = model.compile_form(jacobian)
+
+        self._snes = PETSc.SNES().create(settings.comm)
+        self._snes.setOptionsPrefix(settings.prefix)
+        # Newton's method corrects itself, so its linear solves need not be as exact as the result.
+        self.linear_solver = LinearSolver(replace(settings, rtol=1e-8), steps, self._snes.getKSP())
+        # The size of the update measures the error; a good guess leaves little residual to reduce.
+        self._snes.setTolerances(rtol=tolerance / 100, atol=1e-300, stol=tolerance, max_it=50)
+        super().__init__(model)
+        self._work = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        self._x = PETSc.Vec().createMPI((self.vectors.size, None), comm=settings.comm)
+        self._f = self._x.duplicate()
+        self._step: StepData | None = None
+        self._is_ready = False
+        self._failure = ""
+
+    @property
+    def solver(self) -> Any:
+        return self._snes
+
+    def residual(self, u: np.ndarray, derivatives: Sequence[np.ndarray]) -> np.ndarray:
+        self._load(u, derivatives)
+        self.tally.vector_assemblies += 1
+        with self.tally.timing("assembly"):
+            residual = assemble_owned(self._residual_form, self._work).copy()
+        if self.model.operator:
+            residual += self.vectors.multiply(self.model.operator.matrix, u.copy())
+        return residual
+
+    def solve(self, step: StepData) -> np.ndarray:
+        previous = self.model.structure.u.x.array[: self.vectors.size].copy()
+        self._step = step
+        for factor, value in zip(self._factors[1:], step.leading, strict=True):
+            factor.value = value
+        step.guess(self._x.array_w)
+        if failure := self._attempt():
+            # An extrapolation can overshoot, for one into the logarithm of a negative number.
+            self.linear_solver.recover(self.system)
+            self._x.array_w[:] = previous
+            failure = self._attempt()
+        if failure:
+            self.linear_solver.reset()
+            raise SolverError(
+                f"Newton's method failed with {failure}; check that the data is finite and the "
+                "solution does not blow up, then try more steps, a graded grid, or a larger "
+                '"snes_max_it" or another "snes_linesearch_type" in petsc_options'
+            )
+        return np.array(self._x.array_r)
+
+    def destroy(self) -> None:
+        super().destroy()
+        for item in (self._snes, self._x, self._f):
+            item.destroy()
+
+    def _attempt(self) -> str:
+        """Iterate from the present guess. Returns what went wrong, if anything."""
+        assert self._step is not None
+        snes, settings = self._snes, self.model.settings
+        self._x.array_w[self.model.boundary.dofs] = self._step.boundary_values
+        self._failure = ""
+        try:
+            if not self._is_ready:
+                self._set_up()
+            with self.linear_solver.options(), self.tally.timing("solves"):
+                snes.solve(None, self._x)
+        except SolverError as error:
+            return str(error)
+        except PETSc.Error as error:
+            return self._failure or explain(error)
+        if snes.getIterationNumber() > 0:
+            self.linear_solver.count()
+        if (code := snes.getConvergedReason()) <= 0:
+            reason = reason_name(PETSc.SNES.ConvergedReason, code)
+            if (linear := self.linear_solver.ksp.getConvergedReason()) < 0:
+                reason += f" ({reason_name(PETSc.KSP.ConvergedReason, linear)})"
+            return reason
+        if any_rank(settings.comm, [not np.isfinite(self._x.array_r).all()])[0]:
+            return "a solution that is not finite"
+        return ""
+
+    def _set_up(self) -> None:
+        """Hand SNES its matrices, which exist only once a Jacobian has been assembled."""
+        snes, settings = self._snes, self.model.settings
+        self._assemble_jacobian(self._x)
+        self.linear_solver.configure(self.system)
+        snes.setFunction(self._function, self._f)
+        snes.setJacobian(self._jacobian, self.system.matrix, self.system.sparse)
+        # This lag stops SNES from renewing the preconditioner, which `prepare` decides on.
+        lag = temporary_options(settings.prefix, {"snes_lag_preconditioner": -2}, {})
+        with lag, self.linear_solver.options():
+            snes.setFromOptions()
+        self._is_ready = True
+
+    def _load(self, u: np.ndarray, derivatives: Sequence[np.ndarray]) -> None:
+        for function, values in zip(self._unknowns, (u, *derivatives), strict=True):
+            function.x.array[: values.size] = values
+            function.x.scatter_forward()
+
+    def _derivatives(self, u: np.ndarray) -> list[np.ndarray]:
+        assert self._step is not None
+        pairs = zip(self._step.leading, self._step.sums, strict=True)
+        with np.errstate(all="ignore"):
+            return [leading * u - known for leading, known in pairs]
+
+    def _function(self, snes: Any, x: Any, f: Any) -> None:
+        assert self._step is not None
+        residual = self.residual(x.array_r, self._derivatives(x.array_r))
+        if self._step.extra is not None:
+            residual += self._step.extra
+        residual[self.model.boundary.dofs] = 0
+        f.array_w[:] = residual
+
+    def _jacobian(self, snes: Any, x: Any, *matrices: Any) -> None:
+        if snes.getIterationNumber() > 0:
+            self.linear_solver.count()
+        try:
+            self._assemble_jacobian(x)
+        except SolverError as error:
+            self._failure = str(error)
+            raise
+        self.linear_solver.prepare(self.system)
+
+    def _assemble_jacobian(self, x: Any) -> None:
+        self._load(x.array_r, self._derivatives(x.array_r))
+        self.system.combine([(1.0, self._assemble_matrix(self._jacobian_form))])

@@ -1,0 +1,170 @@
+"""Time stepping: histories on one side, an equation on the other."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from l1dolfinx.collective import any_rank, require_finite, together
+from l1dolfinx.errors import SolverError
+from l1dolfinx.solvers.equation import Equation, StepData
+from l1dolfinx.solvers.guess import Extrapolation
+from l1dolfinx.space.projection import project
+from l1dolfinx.temporal.history import Derivative
+from l1dolfinx.temporal.schemes import Discretization
+
+
+class Stepper:
+    """Takes one step at a time, and changes no state until the step has succeeded.
+
+    Attributes:
+        index: The number of steps done.
+        histories: One per derivative; empty before the first step.
+        initial_residual: What a wave equation carries along from time 0.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        discretization: Discretization,
+        update: Callable[[float], object] | None,
+    ) -> None:
+        self._equation, self._model, self._update = equation, equation.model, update
+        self._comm, self._u = equation.V.mesh.comm, equation.model.structure.u
+        self.values = self._u.x.array[: equation.vectors.size]
+        self.resume(discretization, 0, [], None)
+
+    def resume(
+        self,
+        discretization: Discretization,
+        index: int,
+        histories: list[Derivative],
+        initial_residual: np.ndarray | None,
+    ) -> None:
+        """Continue from a state that was reached elsewhere."""
+        self.discretization, self.index, self.histories = discretization, index, histories
+        self.initial_residual = initial_residual
+        self.extrapolation = Extrapolation()
+
+    def publish(self, index: int, values: np.ndarray) -> None:
+        """Show `values` in u, and their time in t."""
+        self.index, self.values[:] = index, values
+        self._u.x.scatter_forward()
+        if self._model.t is not None:
+            self._model.t.value = self.discretization.grid.times[index]
+
+    def boundary_values(self) -> np.ndarray:
+        """The present Dirichlet values, checked."""
+        boundary, operator = self._model.boundary, self._model.operator
+        values = boundary.values()
+        if boundary.bcs and any_rank(self._comm, [not np.isfinite(values).all()])[0]:
+            raise SolverError("the boundary data is not finite: it holds NaN or infinity")
+        if operator and operator.fractional:
+            operator.fractional.require_zero_ends(boundary.dofs, values)
+        return values
+
+    def step(self) -> None:
+        """Take the next step."""
+        n, times = self.index + 1, self.discretization.grid.times
+        # Newton's method works in u, and `update` is free to write to it.
+        linear = self._model.structure.is_linear
+        saved = self.values if linear and self._update is None else self.values.copy()
+        try:
+            solution = self._solve(n)
+        except BaseException as error:
+            self.publish(n - 1, saved)
+            if isinstance(error, SolverError):
+                raise SolverError(f"step {n} (t = {times[n]:.6g}): {error}") from None
+            raise
+        with self._equation.tally.timing("history"):
+            for history in self.histories:
+                history.append(solution)
+            self.extrapolation.record(times[n], solution)
+            self.publish(n, solution)
+        if self._overshoots():
+            solution[self._model.boundary.dofs] = self._model.boundary.values()
+            self.publish(n, solution)
+
+    def _solve(self, n: int) -> np.ndarray:
+        discretization = self.discretization
+        share, t = discretization.initial_share(n), float(discretization.grid.times[n])
+        if n == 1:
+            jump = self._start(share)
+        self._set_time(t)
+        with self._equation.tally.timing("history"):
+            self._take_in_changes_to_u()
+            leading = [history.leading for history in self.histories]
+            sums = [history.sum() for history in self.histories]
+        boundary_values = self.boundary_values()
+        if n == 1 and discretization.correction:
+            # Data that disagrees with u(0) on the boundary is a jump, and needs the correction too.
+            boundary_values += discretization.correction * jump
+        carried = self.initial_residual
+        extra = share * carried if share and carried is not None else None
+        latest = self.histories[0].latest
+
+        def guess(x: np.ndarray) -> None:
+            self.extrapolation.estimate(t, latest, x)
+
+        return self._equation.solve(StepData(leading, sums, extra, boundary_values, guess))
+
+    def _start(self, share: float) -> np.ndarray:
+        """Begin the histories from u. Returns the boundary data at time 0, minus u there."""
+        if share:
+            self._set_time(0.0)
+        require_finite(self._comm, "the initial value u", self.values)
+        initial, derivatives = self.values.copy(), self._model.structure.derivatives
+        velocities = [self._velocity(derivative.velocity) for derivative in derivatives]
+        with together(self._comm):
+            self.histories = self.discretization.start(initial, velocities)
+        if not share:
+            return np.zeros(self._model.boundary.dofs.size)
+
+        zero = np.zeros_like(initial)
+        residual = self._equation.residual(initial, [zero] * len(derivatives))
+        if any_rank(self._comm, [not np.isfinite(residual).all()])[0]:
+            raise SolverError(
+                "this scheme needs the source and the coefficients at t = 0, where they are not "
+                'finite; for orders up to 1, use scheme="l1" on a graded grid'
+            )
+        if self.discretization.is_wave:
+            # Rows without a derivative of order 1 or more are solved at the grid times themselves.
+            huge = np.random.default_rng(0).uniform(1e60, 2e60, initial.size)
+            probes = [huge if derivative.alpha >= 1 else zero for derivative in derivatives]
+            residual[self._equation.residual(initial, probes) == residual] = 0
+        self.initial_residual = residual
+        return self.boundary_values() - initial[self._model.boundary.dofs]
+
+    def _velocity(self, velocity: Any) -> np.ndarray | None:
+        if velocity is None:
+            return None
+        V = self._u.function_space
+        if not (isinstance(velocity, fem.Function) and velocity.function_space == V):
+            velocity = project(velocity, V)
+        require_finite(self._comm, "velocity", velocity.x.array)
+        return velocity.x.array[: self.values.size].copy()
+
+    def _set_time(self, t: float) -> None:
+        if self._model.t is not None:
+            self._model.t.value = t
+        if self._update is not None:
+            with together(self._comm):
+                self._update(t)
+
+    def _overshoots(self) -> bool:
+        """Whether the history holds corrected boundary values, which u does not show."""
+        return self.index == 1 and self.discretization.correction > 0
+
+    def _take_in_changes_to_u(self) -> None:
+        """If the user has changed u since the last step, say by clipping it, so does the past."""
+        latest = self.histories[0].latest
+        if not any_rank(self._comm, [not np.array_equal(self.values, latest)])[0]:
+            return
+        require_finite(self._comm, "u", self.values)
+        change = self.values - latest
+        if self._overshoots():
+            change[self._model.boundary.dofs] = 0
+        for history in self.histories:
+            history.amend(change)
+        self.extrapolation = Extrapolation()

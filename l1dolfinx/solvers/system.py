@@ -1,0 +1,133 @@
+"""The matrix of a step: a weighted sum of matrices, with the Dirichlet unknowns taken out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from l1dolfinx.collective import any_rank
+from l1dolfinx.errors import SolverError
+from l1dolfinx.solvers.operator import Operator
+
+
+class System:
+    """A sum of matrices whose Dirichlet rows and columns hold only a diagonal entry.
+
+    Attributes:
+        sparse: The sum of all parts that have stored entries.
+        matrix: The whole sum: `sparse`, or a shell that adds a matrix-free operator to it.
+        version: Grows with each change.
+        symmetric: Whether `matrix` is known to be symmetric with a positive diagonal.
+        positive: Whether the diagonal of `sparse` is positive.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, operator: Operator | None) -> None:
+        self._comm, self._fixed, self.operator = V.mesh.comm, fixed, operator
+        self.sparse: Any = None
+        self.matrix: Any = None
+        self.version = 0
+        self.symmetric = self.positive = False
+
+    @property
+    def is_shell(self) -> bool:
+        """Whether part of the matrix is known by its action only."""
+        return self.operator is not None and self.operator.is_shell
+
+    def combine(self, terms: Sequence[tuple[float, Any]], new_entries: bool = True) -> None:
+        """Set the matrix to the operator plus the sum of `terms`, each a factor and a matrix.
+
+        Args:
+            terms: The same matrices on every call.
+            new_entries: False if only the factors changed, which leaves the symmetry as it was.
+        """
+        copy = None
+        if self.operator and not self.is_shell:
+            stored = self.operator.matrix
+            if stored.getType() not in ("seqaij", "mpiaij"):
+                stored = copy = stored.convert("aij", PETSc.Mat())
+            terms = [*terms, (1.0, stored)]
+        if self.sparse is None:
+            self._create(terms[0][1])
+        self.sparse.zeroEntries()
+        for factor, matrix in terms:
+            self.sparse.axpy(factor, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        if copy is not None:
+            copy.destroy()
+
+        diagonal = self.sparse.getDiagonal()
+        scale = diagonal.norm(PETSc.NormType.NORM_1) / diagonal.getSize() or 1.0
+        rows = self._fixed.astype(PETSc.IntType) + self.sparse.getOwnershipRange()[0]
+        self.sparse.zeroRowsColumns(rows, scale)
+        self.version += 1
+        if self.is_shell:
+            self.matrix.assemble()
+        try:
+            if new_entries:
+                self._classify(diagonal)
+        finally:
+            diagonal.destroy()
+
+    def destroy(self) -> None:
+        """Free the matrices, collectively."""
+        for matrix in (self.matrix, self.sparse):
+            if matrix is not None:
+                matrix.destroy()
+
+    def _create(self, model: Any) -> None:
+        self.matrix = self.sparse = model.duplicate()
+        # Rows that no integral reaches still need a diagonal entry.
+        self.sparse.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self.sparse.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        self.sparse.shift(1.0)
+        if self.operator and self.is_shell:
+            context = _ShellSum(self.sparse, self.operator.matrix, self._fixed)
+            self.matrix = PETSc.Mat().createPython(self.sparse.getSizes(), context, self._comm)
+            self.matrix.setUp()
+
+    def _classify(self, diagonal: Any) -> None:
+        x, forward, backward = diagonal.duplicate(), diagonal.duplicate(), diagonal.duplicate()
+        x.array_w[:] = np.random.default_rng(self._comm.rank).uniform(1, 2, x.getLocalSize())
+        self.sparse.mult(x, forward)
+        self.sparse.multTranspose(x, backward)
+        self.sparse.getDiagonal(diagonal)
+        with np.errstate(invalid="ignore"):
+            # Row by row, so that a weakly scaled block cannot hide its asymmetry.
+            skew = np.abs(forward.array_r - backward.array_r) > 1e-13 * diagonal.array_r
+        flags = [not np.isfinite(forward.array_r).all(), skew.any(), (diagonal.array_r <= 0).any()]
+        for vector in (x, forward, backward):
+            vector.destroy()
+        broken, asymmetric, indefinite = any_rank(self._comm, flags)
+        if broken:
+            raise SolverError("the matrix is not finite; a coefficient holds NaN or infinity")
+        self.positive = not indefinite
+        self.symmetric = self.positive and not asymmetric and not self.is_shell
+
+
+class _ShellSum:
+    def __init__(self, sparse: Any, shell: Any, fixed: np.ndarray) -> None:
+        self._sparse, self._shell, self._fixed = sparse, shell, fixed
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        free = x.copy()
+        free.array_w[self._fixed] = 0
+        self._shell.mult(free, y)
+        free.destroy()
+        y.array_w[self._fixed] = 0
+        self._sparse.multAdd(x, y, y)
+
+
+class FractionalPreconditioner:
+    """The PETSc context that inverts a system around a Riemann-Liouville operator."""
+
+    def __init__(self, build: Callable[[Any], Callable[[np.ndarray], np.ndarray]]) -> None:
+        self._build = build
+
+    def setUp(self, pc: Any) -> None:
+        """Build the inverse from the sparse part."""
+        self._inverse = self._build(pc.getOperators()[1])
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        """y = inverse x."""
+        y.array_w[:] = self._inverse(x.array_r)
