@@ -15,4 +15,30 @@ except ModuleNotFoundError as error:
 
 _compat.require_supported_build()
 
+from l1dolfinx.errors import CheckpointError, SolverError  # noqa: E402
+from l1dolfinx.forms.caputo import caputo  # noqa: E402
+from l1dolfinx.io.meshes import Domain, polygon_mesh, read_mesh  # noqa: E402
+from l1dolfinx.io.probes import Probe  # noqa: E402
+from l1dolfinx.problem import FractionalProblem  # noqa: E402
+from l1dolfinx.space.projection import project, ritz_project  # noqa: E402
+from l1dolfinx.space.riemann_liouville import riemann_liouville  # noqa: E402
+from l1dolfinx.temporal.grid import TimeGrid  # noqa: E402
+from l1dolfinx.temporal.manager import L1History  # noqa: E402
+
 __version__ = "0.1.0"
+
+__all__ = [
+    "CheckpointError",
+    "Domain",
+    "FractionalProblem",
+    "L1History",
+    "Probe",
+    "SolverError",
+    "TimeGrid",
+    "caputo",
+    "polygon_mesh",
+    "project",
+    "read_mesh",
+    "riemann_liouville",
+    "ritz_project",
+]

@@ -1,0 +1,201 @@
+"""`operator=`, and the Riemann-Liouville matrix."""
+
+import functools
+from math import gamma
+
+import cases
+import mpmath
+import numpy as np
+import pytest
+import ufl
+from cases import Case, whole
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
+from plain import rates
+from ufl import dx, grad, inner
+
+import l1dolfinx as l1
+from l1dolfinx.verification import l2_error
+
+GRID = l1.TimeGrid.uniform(0.1, 40)
+
+
+def mass_only(u, d, v, t):
+    return d[0] * v * dx
+
+
+def with_terms(u, d, v, t):
+    x = ufl.SpatialCoordinate(v.ufl_function_space().mesh)[0]
+    return ((1 + x) * d[0] + u.dx(0) - t) * v * dx + 0.01 * (1 + x) * u.dx(0) * v.dx(0) * dx
+
+
+def cubic(u, d, v, t):
+    return (d[0] + u**3) * v * dx
+
+
+def bump(x):
+    return 1.0 * (x[0] > 0.2) * (x[0] < 0.6)
+
+
+def dense_operator(V, beta, side="left"):
+    """Straight from the fourth difference, in high precision."""
+    x = whole(cases.function(V, lambda x: x[0]))
+    h = np.ptp(x) / (x.size - 1)
+    nodes = np.rint((x - x.min()) / h).astype(int)
+
+    @functools.cache
+    def entry(k):
+        with mpmath.workdps(40):
+            terms = zip(range(k - 2, k + 3), (1, -4, 6, -4, 1), strict=True)
+            return float(sum(c * mpmath.mpf(max(j, 0)) ** (3 - mpmath.mpf(beta)) for j, c in terms))
+
+    matrix = np.array([[entry(int(i - j)) for j in nodes] for i in nodes])
+    inside = (nodes > 0) & (nodes < x.size - 1)
+    matrix *= -(h ** (1 - beta)) / gamma(4 - beta) * np.outer(inside, inside)
+    return matrix if side == "left" else matrix.T
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+@pytest.mark.parametrize("cells", [2, 37])
+def test_products_on_any_interval(comm, side, cells):
+    V = fem.functionspace(mesh.create_interval(comm, cells, [-2.0, 5.0]), ("Lagrange", 1))
+    A, exact = l1.riemann_liouville(V, 1.3, side=side), 3 * dense_operator(V, 1.3, side)
+    A.scale(3.0)
+    x, y = A.createVecs()
+    x.array[:] = np.random.default_rng(comm.rank).normal(size=x.getLocalSize())
+    for product, matrix in ((A.mult, exact), (A.multTranspose, exact.T)):
+        product(x, y)
+        assert cases.gather(V, y.array) == pytest.approx(
+            matrix @ cases.gather(V, x.array), abs=1e-13
+        )
+    assert cases.gather(V, A.getDiagonal().array) == pytest.approx(exact.diagonal())
+
+
+@pytest.mark.parametrize("form", [mass_only, with_terms, cubic])
+@pytest.mark.parametrize(("beta", "side"), [(1.1, "left"), (1.8, "right")])
+def test_every_path_matches_the_dense_operator(form, beta, side):
+    V = cases.space(1, 60)
+    case = Case(V, form, (0.7,), bump, cases.dirichlet(V), extra=dense_operator(V, beta, side))
+    A = l1.riemann_liouville(V, beta, side=side)
+    for grid, scheme in ((GRID, "bdf2"), (l1.TimeGrid.graded(0.1, 40, 2), "l1")):
+        reference = case.reference(grid, scheme)
+        for memory, method in [
+            ("full", "stepping"),
+            ("compressed", "stepping"),
+            ("auto", "krylov"),
+        ]:
+            if form is not cubic or method != "krylov":
+                values = case.trajectory(
+                    grid, operator=A, scheme=scheme, memory=memory, method=method
+                )
+                assert cases.worst_distance(values, reference) < 1e-10
+
+
+@pytest.mark.parametrize(("form", "limit"), [(mass_only, 2), (with_terms, 25)])
+@pytest.mark.parametrize("beta", [1.05, 1.5, 1.95])
+def test_iterations_stay_flat(form, limit, beta):
+    for cells in (256, 16384):
+        V = cases.space(1, cells)
+        case = Case(V, form, (0.5,), bump, cases.dirichlet(V))
+        with case.problem(GRID, operator=l1.riemann_liouville(V, beta)) as problem:
+            problem.step()
+        assert problem.stats.iterations <= limit
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_the_ritz_projection(side):
+    # The energy products of x^2 - x^3 follow from the integral of order 2 - beta of each power.
+    V, beta = cases.space(1, 60), 1.6
+    A, flip = l1.riemann_liouville(V, beta, side=side), side == "right"
+    x = abs(flip - whole(cases.function(V, lambda x: x[0])))
+
+    def integral(x):
+        x = np.maximum(x, 0)
+        return 2 * x ** (4 - beta) / gamma(5 - beta) - 6 * x ** (5 - beta) / gamma(6 - beta)
+
+    load = 60 * (2 * integral(x) - integral(x - 1 / 60) - integral(x + 1 / 60)) * (x * (1 - x) > 0)
+
+    def data(x):
+        return abs(flip - x[0]) ** 2 - abs(flip - x[0]) ** 3
+
+    for expression in (data, data(ufl.SpatialCoordinate(V.mesh) * 1)):
+        u = l1.ritz_project(expression, V, operator=A)
+        assert dense_operator(V, beta, side) @ whole(u) == pytest.approx(load, abs=1e-11)
+
+
+@pytest.mark.parametrize("beta", [1.25, 1.5, 1.75])
+def test_the_spatial_rate_is_beta_minus_one_half(beta):
+    # One backward Euler step of length 1e12 leaves the steady state, (x^(beta-1) - x^beta) / c.
+    errors = []
+    for cells in (256, 512):
+        V = cases.space(1, cells)
+        case = Case(V, lambda u, d, v, t: (d[0] - 1) * v * dx, (1,), bump, cases.dirichlet(V))
+        with case.problem(
+            l1.TimeGrid([0, 1e12]), operator=l1.riemann_liouville(V, beta)
+        ) as problem:
+            u = problem.solve()
+        errors.append(l2_error(u, lambda x: (x[0] ** (beta - 1) - x[0] ** beta) / gamma(beta + 1)))
+    assert rates(errors) == pytest.approx(beta - 0.5, abs=0.05)
+
+
+def test_limits_are_named(comm):
+    V = cases.space(1, 8)
+    stretched = mesh.create_unit_interval(comm, 8)
+    stretched.geometry.x[:] **= 1.1
+    for space, beta, message in [
+        (V, 2.0, "1 < beta < 2"),
+        (V, np.nan, "1 < beta < 2"),
+        (cases.space(2, 6), 1.5, "1D"),
+        (cases.space(1, 8, 2), 1.5, "P1"),
+        (fem.functionspace(V.mesh, ("DG", 1)), 1.5, "P1"),
+        (fem.functionspace(V.mesh, ("P", 1, (2,))), 1.5, "P1"),
+        (fem.functionspace(stretched, ("P", 1)), 1.5, "uniform mesh"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            l1.riemann_liouville(space, beta)
+    A, left = l1.riemann_liouville(V, 1.5), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    for bcs in ([], cases.dirichlet(V, 1.0), [fem.dirichletbc(0.0, left, V)]):
+        with pytest.raises(ValueError, match="zero Dirichlet conditions at both ends"):
+            Case(V, mass_only, (0.5,), bump, bcs).problem(GRID, operator=A)
+    with pytest.raises(ValueError, match="sizes"):
+        cases.heat(cases.space(1, 60), 0.5, GRID, operator=A)
+
+
+class Wrapper:
+    def __init__(self, matrix):
+        self.matrix = matrix
+
+    def mult(self, shell, x, y):
+        self.matrix.mult(x, y)
+
+
+@pytest.mark.filterwarnings("ignore:method=.krylov. gives way")
+@pytest.mark.parametrize("kind", ["aij", "dense", "shell"])
+@pytest.mark.parametrize("method", ["stepping", "krylov"])
+def test_any_matrix_serves_and_may_change(comm, kind, method):
+    V = cases.space(2, 8)
+    w, v, scale = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 1.0)
+
+    def bilinear(w, v):
+        return scale * (inner(grad(w), grad(v)) + 4 * w.dx(0) * v) * dx
+
+    stored = A = assemble_matrix(fem.form(bilinear(w, v)))
+    A.assemble()
+    if kind == "dense":
+        stored = A = A.convert("dense")
+    elif kind == "shell":
+        A = PETSc.Mat().createPython(A.getSizes(), Wrapper(stored), comm)
+        A.setUp()
+    bcs, values = cases.dirichlet(V, 0.5), []
+    with Case(V, mass_only, (0.5,), bump, bcs).problem(GRID, operator=A, method=method) as problem:
+        for step in problem.steps():
+            values.append(whole(problem.u))
+            if step.index == 20:
+                stored.scale(3.0)
+
+    def update(t):
+        scale.value = 3.0 if t > GRID.times[20] else 1.0
+
+    same = Case(V, lambda u, d, v, t: d[0] * v * dx + bilinear(u, v), (0.5,), bump, bcs, update)
+    assert cases.worst_distance(values, same.reference(GRID)) < 1e-10
