@@ -17,7 +17,8 @@ from l1dolfinx.errors import SolverError, positive_integer
 from l1dolfinx.petsc_tools import VectorPair, assemble_owned, reason_name, temporary_options
 from l1dolfinx.space import riemann_liouville
 from l1dolfinx.space.boundary import Boundary
-from l1dolfinx.space.sampling import as_expression, call, cellwise_projection, is_callable
+from l1dolfinx.space.cell_moments import cellwise_projection
+from l1dolfinx.space.sampling import as_expression, call, is_callable
 
 _MASS_SOLVER = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
 _STIFFNESS_SOLVER = {

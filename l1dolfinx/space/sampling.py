@@ -3,17 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import basix
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-
-from l1dolfinx.collective import together
-from l1dolfinx.compat import geometry_dofmap
-
-# Points per call of the user's function, which bounds the memory on large meshes.
-_POINTS = 1 << 19
 
 
 def is_callable(expression: Any) -> bool:
@@ -61,35 +53,3 @@ def call(function: Callable[[np.ndarray], Any], x: np.ndarray, components: int) 
     if not np.isfinite(values).all():
         raise ValueError("the function is not finite: it returned NaN or infinity")
     return np.broadcast_to(values, (components, x.shape[1])).astype(np.float64)
-
-
-def cellwise_projection(
-    function: Callable[[np.ndarray], Any], V: fem.FunctionSpace, quadrature_degree: int
-) -> fem.Function:
-    """A discontinuous function with the same integrals against `V` as `function`.
-
-    It is sampled at quadrature points only, so it may be infinite at a node.
-    """
-    mesh, shape = V.mesh, tuple(V.value_shape)
-    cell, coordinates = mesh.basix_cell(), mesh.ufl_domain().ufl_coordinate_element()
-    # On cells that are not affine, the Jacobian raises the degree of what is integrated.
-    degree = V.ufl_element().embedded_superdegree + 2 * (coordinates.embedded_superdegree > 1)
-    if cell in (basix.CellType.quadrilateral, basix.CellType.hexahedron):
-        degree += mesh.topology.dim - 1
-    element = basix.ufl.element("DG", cell, degree, lagrange_variant=basix.LagrangeVariant.legendre)
-    points, weights = basix.make_quadrature(cell, max(quadrature_degree, 2 * degree))
-    # The Legendre basis is orthonormal on the reference cell, so its moments are coefficients.
-    moments = weights[:, None] * element.tabulate(0, points)[0]
-
-    W = fem.functionspace(mesh, basix.ufl.blocked_element(element, shape) if shape else element)
-    result, components = fem.Function(W), int(np.prod(shape))
-    basis = coordinates.basix_element.tabulate(0, points)[0, :, :, 0]
-    nodes, chunk = geometry_dofmap(mesh), max(1, _POINTS // len(points))
-    with together(mesh.comm):
-        for first in range(0, len(nodes), chunk):
-            cells = slice(first, first + chunk)
-            x = (mesh.geometry.x.T[:, nodes[cells]] @ basis.T).reshape(3, -1)
-            values = call(function, x, components).reshape(components, -1, len(points))
-            table = result.x.array.reshape(-1, components)
-            table[W.dofmap.list[cells]] = np.moveaxis(values @ moments, 0, -1)
-    return result

@@ -36,6 +36,16 @@ def test_data_that_is_infinite_at_a_node():
     assert integral(l1.project(lambda x: x[0] ** -0.25, V) * dx) == pytest.approx(4 / 3, rel=1e-4)
 
 
+@pytest.mark.parametrize(("dim", "error"), [(1, 1e-5), (2, 1e-4), (3, 2e-4)])
+def test_a_jump_inside_cells_is_resolved(dim, error):
+    # The rule alone misplaces this jump by several times these bounds.
+    V = cases.space(dim, 3)
+    u = l1.project(lambda x: x[0] < 0.41, V)
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    assert integral(u * dx) == pytest.approx(0.41, abs=error)
+    assert integral(u * x * dx) == pytest.approx(0.41**2 / 2, abs=error)
+
+
 def test_boundary_values_are_kept_and_the_rest_is_orthogonal():
     V = cases.space(1, 8)
     u = l1.project(0.0, V, bcs=cases.dirichlet(V, 2.0))
