@@ -54,9 +54,9 @@ A = K.copy()
 past, rhs = M.createVecs()
 
 solver = PETSc.KSP().create(comm)
-solver.setType("cg")
-solver.getPC().setType("jacobi")
-solver.setTolerances(rtol=1e-10)
+solver.setType("preonly")
+solver.getPC().setType("cholesky")
+solver.getPC().setFactorSolverType("mumps")
 solver.setErrorIfNotConverged(True)
 
 u, amplitude = fem.Function(V), fem.Constant(square, 1.0)
