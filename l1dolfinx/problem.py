@@ -17,7 +17,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
-from tqdm import tqdm
 
 from l1dolfinx.collective import require_finite, together
 from l1dolfinx.errors import number_between, one_of, positive_integer
@@ -25,9 +24,10 @@ from l1dolfinx.forms.caputo import Caputo
 from l1dolfinx.forms.structure import Structure
 from l1dolfinx.io.checkpoint import Checkpoints
 from l1dolfinx.io.probes import Probe
+from l1dolfinx.io.progress import progress_bar
 from l1dolfinx.io.results import ResultWriter
 from l1dolfinx.io.termination import Termination
-from l1dolfinx.machine import at_terminal, ranks_on_node, share_cores
+from l1dolfinx.machine import ranks_on_node, share_cores
 from l1dolfinx.petsc_tools import owned_size
 from l1dolfinx.solvers.choice import Workload
 from l1dolfinx.solvers.equation import Equation, Model
@@ -108,7 +108,7 @@ class FractionalProblem:
             orders = [derivative.alpha for derivative in structure.derivatives]
             discretization = Discretization.choose(scheme, grid, orders, memory, tolerance)
             # Errors of successive solves add up over about N^alpha steps.
-            rtol = max(tolerance / max(100, grid.steps ** max(orders)), 1e-14)
+            rtol = max(tolerance / max(100, 5 * grid.steps ** max(orders)), 1e-14)
             options = {key.lstrip("-"): value for key, value in dict(petsc_options or {}).items()}
             settings = SolverSettings(
                 self._comm, Workload.of(V), options, petsc_options_prefix, rtol, self._tally
@@ -190,7 +190,7 @@ class FractionalProblem:
         """
         if self._index == self._grid.steps:
             raise RuntimeError(f"all {self._index} steps of the grid are done; use a longer grid")
-        self._require_live().advance(self._index + 1)
+        self._require_live().step()
         return Step(self._index, self._time)
 
     def steps(self) -> Iterator[Step]:
@@ -247,19 +247,15 @@ class FractionalProblem:
                 with self._tally.timing("output"):
                     writer = ResultWriter(output, self._u, self._index)
                 stack.callback(writer.close)
-            bar = stack.enter_context(self._progress_bar(progress))
+            wanted = progress if self._comm.rank == 0 else False
+            show = stack.enter_context(progress_bar(self._index, last, wanted))
             self._report(writer, probes)
-            while self._index < last:
-                before = self._index
-                stop = min(last, *((before // period + 1) * period for period in periods))
-                evolution.advance(stop, unattended=True)
-                bar.update(self._index - before)
-                done = self._index == last
+            for index in evolution.run(periods):
+                show(index)
                 stopping = checkpoint is not None and termination.requested()
-                self._report(
-                    writer if done or stopping or self._index % every == 0 else None, probes
-                )
-                if checkpoint is not None and (done or stopping or self._index % saving == 0):
+                final = stopping or index == last
+                self._report(writer if final or index % every == 0 else None, probes)
+                if checkpoint is not None and (final or index % saving == 0):
                     self.save_checkpoint(checkpoint)
                     if stopping or termination.requested():
                         raise SystemExit(128 + signal.SIGTERM)
@@ -317,16 +313,6 @@ class FractionalProblem:
                     probe.record(self._time)
                 if writer:
                     writer.write(self._time)
-
-    def _progress_bar(self, progress: bool | None) -> tqdm:
-        shown = self._comm.rank == 0 and (at_terminal() if progress is None else progress)
-        return tqdm(
-            total=self._grid.steps,
-            initial=self._index,
-            unit="step",
-            disable=not shown,
-            delay=0 if progress else 1,
-        )
 
 
 def _require_types(u: fem.Function, t: object, update: object, prefix: object) -> None:

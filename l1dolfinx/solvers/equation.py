@@ -34,7 +34,8 @@ class Model:
 class StepData:
     """One step: residual + extra = 0, with derivative i equal to leading[i] * u - sums[i].
 
-    All arrays hold owned values. `guess(x)` fills in an estimate of the solution.
+    All arrays hold owned values. `guess(x)` fills in an estimate of the solution. `undisturbed`
+    promises that no data but the time has changed since the last step.
     """
 
     leading: list[float]
@@ -42,6 +43,7 @@ class StepData:
     extra: np.ndarray | None
     boundary_values: np.ndarray
     guess: Callable[[np.ndarray], None]
+    undisturbed: bool
 
 
 class Equation(ABC):

@@ -1,7 +1,7 @@
 """Moving a problem forward, by the propagator while that is valid and by steps otherwise."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,23 +76,33 @@ class Evolution:
             return self._propagator.vectors
         return self.stepper.discretization.vectors + self.stepper.extrapolation.vectors
 
-    def advance(self, stop: int, unattended: bool = False) -> None:
-        """Take one step, or jump to step `stop` if the propagator is in use.
+    def step(self) -> None:
+        """Take one step."""
+        self._advance(self.stepper.index + 1, self._requested == "krylov", undisturbed=False)
 
-        Args:
-            stop: The next step whose value somebody needs.
-            unattended: Whether the rest of the run passes without the user's code in between, which
-                is when method="auto" considers the propagator.
+    def run(self, periods: Sequence[int]) -> Iterator[int]:
+        """Go to the end, yielding at least the last index and every multiple of one of `periods`.
+
+        The caller must not change any data on the way.
         """
-        if self._propagator:
+        last, undisturbed = self.stepper.discretization.grid.steps, False
+        while (index := self.stepper.index) < last:
+            stop = min([last, *((index // period + 1) * period for period in periods)])
+            self._advance(stop, True, undisturbed)
+            undisturbed = True
+            yield self.stepper.index
+
+    def _advance(self, stop: int, may_propagate: bool, undisturbed: bool) -> None:
+        """Take one step, or jump to step `stop` if the propagator is in use."""
+        if self._propagator and not undisturbed:
             self._check_data(self._propagator)
-        elif not self._considered and (unattended or self._requested == "krylov"):
+        elif may_propagate and not self._considered:
             self._consider()
         if self._propagator:
             self._shown = self._propagator.value(stop)
             self.stepper.publish(stop, self._shown)
         else:
-            self.stepper.step()
+            self.stepper.step(undisturbed)
         self.method = "krylov" if self._propagator else "stepping"
 
     def state(self) -> State:
@@ -161,4 +171,4 @@ class Evolution:
     def _give_way(self, reason: str) -> None:
         self.reason = reason
         if self._requested == "krylov":
-            warnings.warn(f'method="krylov" gives way to stepping: {reason}', stacklevel=5)
+            warnings.warn(f'method="krylov" gives way to stepping: {reason}', stacklevel=6)

@@ -2,11 +2,14 @@
 
 import numpy as np
 
-_DEPTH = 4
+_DEPTH = 6
 
 
 class Extrapolation:
-    """Polynomial extrapolation in time. It stores nothing until a guess is first asked for."""
+    """Polynomial extrapolation in log t, in which the power laws of these solutions are smooth.
+
+    It stores nothing until a guess is first asked for.
+    """
 
     def __init__(self) -> None:
         self._values: np.ndarray | None = None
@@ -32,11 +35,11 @@ class Extrapolation:
         # Rough data makes the first steps unfit for a high degree.
         for points in range(min(_DEPTH, (self._count + 1) // 2), 1, -1):
             slots = (self._count - 1 - np.arange(points)) % _DEPTH
-            nodes = self._times[slots]
-            gaps = nodes[:, None] - nodes + np.diag(t - nodes)
+            ages = np.log(t / self._times[slots])
+            gaps = ages - ages[:, None] + np.diag(ages)
             weights = np.zeros(_DEPTH)
-            with np.errstate(over="ignore"):
-                weights[slots] = np.prod((t - nodes) / gaps, axis=1)
+            with np.errstate(all="ignore"):
+                weights[slots] = np.prod(ages / gaps, axis=1)
             # Large weights mean that the step has jumped, and they would amplify noise.
             if np.abs(weights).sum() <= 2 ** (points + 1):
                 np.dot(weights, self._values, out=out)

@@ -22,6 +22,7 @@ from l1dolfinx.solvers.system import FractionalPreconditioner, System
 from l1dolfinx.stats import Tally
 
 _MOST_ITERATIONS = 2000
+_DRIFT = 2.5
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,16 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(settings.prefix)
         self._pc = self.ksp.getPC()
         self.ksp.setTolerances(rtol=settings.rtol, atol=1e-300, max_it=_MOST_ITERATIONS)
+        self._limits = self.ksp.getTolerances()
         self._given_types: tuple[str | None, str | None] | None = None
         self._configured_for: tuple[bool, bool] | None = None
         self._choice: Choice | None = None
         self._fallen_back = self._verified = False
-        self._reuse = Reuse()
+        self._reuse, self._profile = Reuse(), np.empty(0)
         self.expect(solves, warm=True)
         with temporary_options(settings.prefix, {}, settings.options):
             database = PETSc.Options(settings.prefix)
-            self._has_options = any(
+            self._customized = any(
                 key.startswith(("ksp_", "pc_")) for key in database.getAll() if "monitor" not in key
             )
             factor = "lu" if database.hasName("pc_factor_mat_solver_type") else ""
@@ -84,6 +86,8 @@ class LinearSolver:
     def options(self) -> AbstractContextManager[None]:
         """The options, in place. Nested solvers read theirs as late as the first solve."""
         defaults = {"ksp_gmres_restart": 100, **(self._choice.options if self._choice else {})}
+        if not self._customized:
+            defaults["ksp_converged_use_initial_residual_norm"] = True
         return temporary_options(self._settings.prefix, defaults, self._settings.options)
 
     def solve(
@@ -115,7 +119,9 @@ class LinearSolver:
             self.configure(system)
         assert self._choice is not None and self._given_types is not None
         given = self._given_types[0]
-        fresh = self._reuse.decide(system.version, allowed=given != "preonly")
+        fresh = self._reuse.decide(
+            system.version, lambda: given != "preonly" and self._near(system)
+        )
         exact = self._choice.direct and not (
             self._reuse.stale or system.is_shell or self._in_newton
         )
@@ -133,7 +139,7 @@ class LinearSolver:
                 self._pc.setReusePreconditioner(True)
         if fresh:
             self._tally.factorizations += 1
-            self._verified = False
+            self._verified, self._profile = False, system.profile()
         return fresh
 
     def count(self) -> None:
@@ -148,8 +154,7 @@ class LinearSolver:
         if self._reuse.stale:
             self._reuse.forget()
             return True
-        chosen_by_user = self._has_options or any(self._given_types or ())
-        if self._fallen_back or chosen_by_user or system.is_shell:
+        if self._fallen_back or self._customized or system.is_shell:
             return False
         self._fallen_back, self._configured_for = self._settings.work.factor_fits, None
         return self._fallen_back
@@ -167,6 +172,7 @@ class LinearSolver:
         """Choose the preconditioner for this kind of matrix, without setting it up."""
         if self._given_types is None:
             self._given_types = (self.ksp.getType(), self._pc.getType())
+            self._customized |= any(self._given_types) or self.ksp.getTolerances() != self._limits
         given_ksp, given_pc = self._given_types
         work, fractional = self._settings.work, system.operator and system.operator.fractional
         choice = choose(
@@ -196,6 +202,18 @@ class LinearSolver:
         self._choice, self._configured_for = choice, (system.symmetric, system.positive)
         self._reuse = Reuse(choice.setup / choice.solve)
 
+    def _near(self, system: System) -> bool:
+        """Whether the matrix is close enough to the factorized one to trust the residual.
+
+        Far from it, a small preconditioned residual no longer means a small error. Newton's
+        method has a test of its own.
+        """
+        if self._in_newton:
+            return True
+        now, then = system.profile(), self._profile
+        far = np.any(now > _DRIFT * then) or np.any(then > _DRIFT * now)
+        return not any_rank(self._settings.comm, [bool(far)])[0]
+
     def _attempt(
         self,
         system: System,
@@ -213,6 +231,11 @@ class LinearSolver:
                 if guess:
                     guess(x)
             with self._tally.timing("solves"), vectors.wrap(b, x) as pair:
+                if iterates and not self._customized:
+                    # The preconditioned residual estimates the error. Comparing it with the guess
+                    # saves the preconditioner's pass over b that PETSc's own test would take.
+                    size = pair[1].norm() if guess else 0.0
+                    self.ksp.setTolerances(atol=max(self._settings.rtol * size, 1e-300))
                 if fresh:
                     with self.options():
                         self.ksp.solve(*pair)
@@ -250,7 +273,7 @@ class LinearSolver:
         if not iterates or self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
             norm = system.sparse.norm(PETSc.NormType.INFINITY)
             limit = min(limit, 1e-11 * (norm * solution + load))
-        elif self._has_options:
+        elif self._customized:
             limit = load
         self._verified = error <= limit
         return "" if self._verified else f"a relative residual of {error / load:.1e}"

@@ -104,7 +104,8 @@ class LinearEquation(Equation):
             self._leading, self._new_entries = leading, False
 
     def solve(self, step: StepData) -> np.ndarray:
-        self.refresh()
+        if self.has_timed_matrices or not step.undisturbed:
+            self.refresh()
         self.set_leading(step.leading)
         b, fixed = self._b, self.model.boundary.dofs
         with self.tally.timing("history"):
@@ -142,10 +143,13 @@ class LinearEquation(Equation):
     def _lifting(self, step: StepData) -> np.ndarray | None:
         """The matrix of the step times the boundary values, or None if they are all zero."""
         values = step.boundary_values
+        if step.undisturbed and values is self._lifted:
+            return self._lift
         new = self._lifted is None or not np.array_equal(values, self._lifted)
         new, nonzero = any_rank(self.V.mesh.comm, [new, bool(values.any())])
+        self._lifted = values
         if new:
-            self._lift, self._lifted = None, values
+            self._lift = None
             if nonzero:
                 extended = np.zeros(self.vectors.size)
                 extended[self.model.boundary.dofs] = values

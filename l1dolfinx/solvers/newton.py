@@ -35,8 +35,8 @@ class NewtonEquation(Equation):
         self._snes.setOptionsPrefix(settings.prefix)
         # Newton's method corrects itself, so its linear solves need not be as exact as the result.
         self.linear_solver = LinearSolver(replace(settings, rtol=1e-8), steps, self._snes.getKSP())
-        # The size of the update measures the error; a good guess leaves little residual to reduce.
-        self._snes.setTolerances(rtol=tolerance / 100, atol=1e-300, stol=tolerance, max_it=50)
+        # The size of the update measures the error. The fall of the residual depends on the guess.
+        self._snes.setTolerances(rtol=1e-16, atol=1e-300, stol=tolerance, max_it=50)
         super().__init__(model)
         self._work = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
         self._x = PETSc.Vec().createMPI((self.vectors.size, None), comm=settings.comm)

@@ -1,5 +1,7 @@
 """When to factorize again, and when the old factorization serves as a preconditioner."""
 
+from collections.abc import Callable
+
 
 class Reuse:
     """A matrix that changes once is factorized at once; one that keeps changing, now and then.
@@ -22,11 +24,11 @@ class Reuse:
         self.stale = self._drifting = False
         self._spent, self._solves, self._latest = self._price, 0, 0
 
-    def decide(self, version: int, allowed: bool) -> bool:
-        """Whether to factorize this version of the matrix."""
+    def decide(self, version: int, allowed: Callable[[], bool]) -> bool:
+        """Whether to factorize this version of the matrix; `allowed()` can veto keeping."""
         changed, first = version != self._version, self._version is None
-        worth_keeping = allowed and self._drifting and self._latest * self._solves <= self._spent
-        fresh = not worth_keeping if changed else self.stale
+        worth_keeping = self._drifting and self._latest * self._solves <= self._spent
+        fresh = not (worth_keeping and allowed()) if changed else self.stale
         self._version, self._drifting = version, changed and not first
         self.stale = changed and not fresh
         if fresh:

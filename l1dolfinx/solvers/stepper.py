@@ -33,6 +33,7 @@ class Stepper:
         self._equation, self._model, self._update = equation, equation.model, update
         self._comm, self._u = equation.V.mesh.comm, equation.model.structure.u
         self.values = self._u.x.array[: equation.vectors.size]
+        self._prescribed = np.empty(0)  # the Dirichlet values of the latest step
         self.resume(discretization, 0, [], None)
 
     def resume(
@@ -64,14 +65,15 @@ class Stepper:
             operator.fractional.require_zero_ends(boundary.dofs, values)
         return values
 
-    def step(self) -> None:
-        """Take the next step."""
+    def step(self, undisturbed: bool) -> None:
+        """Take the next step. It is `undisturbed` if no code of the user's ran since the last."""
         n, times = self.index + 1, self.discretization.grid.times
+        undisturbed = undisturbed and self._update is None and n > 2
         # Newton's method works in u, and `update` is free to write to it.
         linear = self._model.structure.is_linear
         saved = self.values if linear and self._update is None else self.values.copy()
         try:
-            solution = self._solve(n)
+            solution = self._solve(n, undisturbed)
         except BaseException as error:
             self.publish(n - 1, saved)
             if isinstance(error, SolverError):
@@ -86,20 +88,21 @@ class Stepper:
             solution[self._model.boundary.dofs] = self._model.boundary.values()
             self.publish(n, solution)
 
-    def _solve(self, n: int) -> np.ndarray:
+    def _solve(self, n: int, undisturbed: bool) -> np.ndarray:
         discretization = self.discretization
         share, t = discretization.initial_share(n), float(discretization.grid.times[n])
         if n == 1:
             jump = self._start(share)
         self._set_time(t)
-        with self._equation.tally.timing("history"):
+        if not undisturbed:
             self._take_in_changes_to_u()
+            self._prescribed = self.boundary_values()
+        with self._equation.tally.timing("history"):
             leading = [history.leading for history in self.histories]
             sums = [history.sum() for history in self.histories]
-        boundary_values = self.boundary_values()
         if n == 1 and discretization.correction:
             # Data that disagrees with u(0) on the boundary is a jump, and needs the correction too.
-            boundary_values += discretization.correction * jump
+            self._prescribed += discretization.correction * jump
         carried = self.initial_residual
         extra = share * carried if share and carried is not None else None
         latest = self.histories[0].latest
@@ -107,7 +110,8 @@ class Stepper:
         def guess(x: np.ndarray) -> None:
             self.extrapolation.estimate(t, latest, x)
 
-        return self._equation.solve(StepData(leading, sums, extra, boundary_values, guess))
+        step = StepData(leading, sums, extra, self._prescribed, guess, undisturbed)
+        return self._equation.solve(step)
 
     def _start(self, share: float) -> np.ndarray:
         """Begin the histories from u. Returns the boundary data at time 0, minus u there."""

@@ -69,6 +69,17 @@ class System:
         finally:
             diagonal.destroy()
 
+    def profile(self) -> np.ndarray:
+        """The diagonal and the row sums: how `sparse` acts on the roughest and smoothest modes."""
+        diagonal, sums = self.sparse.getDiagonal(), self.sparse.createVecLeft()
+        self.sparse.getRowSum(sums)
+        profile = np.abs([diagonal.array_r, sums.array_r])
+        profile[1] += 1e-13 * profile[0]  # the rounding of a row that sums to zero
+        profile[:, self._fixed] = 1
+        diagonal.destroy()
+        sums.destroy()
+        return profile
+
     def destroy(self) -> None:
         """Free the matrices, collectively."""
         for matrix in (self.matrix, self.sparse):

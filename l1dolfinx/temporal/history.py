@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import blas
 
 from l1dolfinx.temporal.grid import elapsed
 from l1dolfinx.temporal.kernel import Kernel
-from l1dolfinx.temporal.memory import SCRATCH, MemoryPlan, decay
-
-# Columns per pass over the modes, so that decay, intake and look-ahead all hit the cache.
-_CHUNK = 1024
+from l1dolfinx.temporal.memory import MemoryPlan, decay
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ class History:
         self._rows = np.empty((plan.rows(kernel.grid.steps), initial.size))
         self._modes, self.latest = self._rows[: plan.rates.size], self._rows[plan.rates.size]
         self._increments = self._rows[plan.rates.size + 1 :]
-        self._sum = np.empty(initial.size)
+        self._sum = np.zeros(initial.size)
         self._modes[:], self.latest[:] = 0, initial
         self.index = 0  # steps closed
         self._start = 0  # steps closed when the block began
@@ -79,7 +77,8 @@ class History:
     def sum(self) -> np.ndarray:
         position, first = self.index - self._start, self._start - self._folded
         rows = self._increments[first : first + position + 1]
-        return np.dot(self._near[position, : position + 1], rows, out=self._sum)
+        _multiply(self._near[position, : position + 1], rows, self._sum)
+        return self._sum
 
     def append(self, values: np.ndarray) -> None:
         np.subtract(values, self.latest, out=self._increments[self.index - self._folded])
@@ -105,33 +104,23 @@ class History:
 
     def resume(self) -> None:
         far, out = self._weigh_block()
-        np.matmul(far, self._rows[: far.shape[1]], out=out)
+        _multiply(far, self._rows[: far.shape[1]], out)
 
     def _begin_block(self) -> None:
         grid, rates = self._kernel.grid, self._plan.rates
         before, self._start = self._folded, self.index
         self._folded = max(0, self.index - self._plan.window)
         leaving, kept = self._folded - before, self.index - self._folded
-        if leaving == 0 or rates.size == 0:
-            if leaving:
-                self._increments[:kept] = self._increments[leaving : leaving + kept]
-            self.resume()
-            return
-
-        j = np.arange(before + 1, self._folded + 1)
-        intake = self._kernel.intake(np.multiply.outer(elapsed(grid, j, j - 1), rates))
-        intake = (intake * decay(rates, elapsed(grid, self._folded, j))).T
-        survival = decay(rates, elapsed(grid, self._folded, before))[:, None]
-        far, out = self._weigh_block()
-        length = self.latest.size
-        width = max(1, min(_CHUNK, SCRATCH * length // rates.size)) if length > 64 else 64
-        for first in range(0, length, width):
-            columns = slice(first, first + width)
-            modes, increments = self._modes[:, columns], self._increments[:, columns]
-            modes *= survival
-            modes += intake @ increments[:leaving]
-            increments[:kept] = increments[leaving : leaving + kept]
-            np.matmul(far, self._rows[: far.shape[1], columns], out=out[:, columns])
+        if leaving and rates.size:
+            j = np.arange(before + 1, self._folded + 1)
+            intake = self._kernel.intake(np.multiply.outer(elapsed(grid, j, j - 1), rates))
+            intake *= decay(rates, elapsed(grid, self._folded, j))
+            self._modes *= decay(rates, elapsed(grid, self._folded, before))[:, None]
+            _multiply(intake.T, self._increments[:leaving], self._modes, add=True)
+        # Row by row, because NumPy would copy an overlapping block first.
+        for row in range(kept if leaving else 0):
+            self._increments[row] = self._increments[leaving + row]
+        self.resume()
 
     def _weigh_block(self) -> tuple[np.ndarray, np.ndarray]:
         """Set the weights within the block; return those of the past, and the rows they fill."""
@@ -150,3 +139,17 @@ class History:
         past = [-modes, self._leading[:, None], -weights[:, :kept]]
         past.append(np.repeat(-self._leading[:, None], done, axis=1))
         return np.hstack(past)[done:], self._increments[kept + done : kept + n.size]
+
+
+def _multiply(weights: np.ndarray, rows: np.ndarray, out: np.ndarray, add: bool = False) -> None:
+    """out = weights @ rows, or with `add`, out += weights @ rows, without a temporary.
+
+    NumPy cannot add in place. It also brings a BLAS of its own, whose idle threads would fight
+    SciPy's for the cores, so every large product of a history goes through SciPy.
+    """
+    if out.size == 0:
+        return
+    if weights.ndim == 1:
+        blas.dgemv(1.0, rows.T, weights, float(add), out, overwrite_y=True)
+    else:
+        blas.dgemm(1.0, rows.T, weights.T, float(add), out.T, overwrite_c=True)

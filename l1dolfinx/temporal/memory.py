@@ -13,9 +13,6 @@ from l1dolfinx.temporal.kernel import Kernel
 
 MEMORIES = ("auto", "full", "compressed")
 
-# Vectors' worth of work space for updating the modes.
-SCRATCH = 4
-
 
 @dataclass(frozen=True, eq=False)
 class MemoryPlan:
@@ -40,8 +37,8 @@ class MemoryPlan:
         return self.rates.size + 1 + min(steps, self.window + self.block)
 
     def vectors(self, steps: int) -> int:
-        """The peak number of vectors held, with the sum and the scratch space."""
-        return self.rows(steps) + 1 + (SCRATCH if self.rates.size else 0)
+        """The peak number of vectors held, which adds the sum; there is no other scratch."""
+        return self.rows(steps) + 1
 
 
 def plan_memory(kernel: Kernel, memory: str, tolerance: float) -> MemoryPlan:
@@ -86,7 +83,8 @@ def decay(rates: np.ndarray, times: np.ndarray) -> np.ndarray:
 def _compress(kernel: Kernel, tolerance: float) -> MemoryPlan | None:
     grid, window, block = kernel.grid, kernel.window(tolerance), 16
     # The steps that can see a mode, each with the youngest increment that a mode can hold.
-    n = np.arange(max(block, window + 1) + 1, grid.steps + 1)
+    first = max(block, window + 1) + 1
+    n = np.arange(first, (min(first, grid.steps) if grid.is_uniform else grid.steps) + 1)
     if n.size == 0:
         return MemoryPlan("compressed", window, block, np.empty(0), np.empty(0))
     ages = elapsed(grid, n, n - window - 1)

@@ -118,6 +118,24 @@ def test_a_separable_source_is_assembled_once_per_term(name):
     assert count == GRID.steps if terms is None else count <= terms + 2
 
 
+@pytest.mark.parametrize("what", ["step", "porosity", "conductivity"])
+def test_a_matrix_that_drifts_far_is_still_solved_exactly(what):
+    # So slow a change needs hardly any iterations, and only its size asks for a new factorization.
+    V = cases.space(2, 8)
+    factors = {name: fem.Constant(V.mesh, 1.0) for name in ("porosity", "conductivity", "step")}
+
+    def form(u, d, v, t):
+        flux = factors["conductivity"] * grad(u)
+        return (factors["porosity"] * d[0] - 1) * v * dx + inner(flux, grad(v)) * dx
+
+    def update(t):
+        factors[what].value = 10 ** (9 - 10 * t)
+
+    grid = l1.TimeGrid.graded(1.0, 200, 6 if what == "step" else 1)
+    case = Case(V, form, (1,), lambda x: x[0], cases.dirichlet(V), update)
+    assert cases.worst_distance(case.trajectory(grid), case.reference(grid)) < 1e-10
+
+
 @pytest.mark.parametrize("cells", [16, 17])
 def test_a_graded_grid_reuses_its_factorizations(cells):
     grid = l1.TimeGrid.graded(1.0, 300, alpha=0.5)
