@@ -1,0 +1,28 @@
+"""The manual's examples run as written, and its links lead somewhere."""
+
+import re
+import shutil
+
+import pytest
+from launch import ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_examples(page, ranks, tmp_path):
+    shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
+    script = tmp_path / "example.py"
+    script.write_text("\n".join([*examples(page), "print('reached the end')"]), encoding="utf-8")
+    assert run(script, ranks=ranks, cwd=tmp_path).count("reached the end") == ranks
+
+
+def test_links():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
