@@ -1,0 +1,23 @@
+"""Printing a figure beside its target, and measuring in a process of its own."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+
+def report(name, value, *, at_most=None, at_least=None, note=""):
+    verdict = ""
+    if at_most is not None:
+        verdict = f"{'ok' if value <= at_most else 'MISSED'} (at most {at_most:g})"
+    if at_least is not None:
+        verdict = f"{'ok' if value >= at_least else 'MISSED'} (at least {at_least:g})"
+    print(f"  {name:<52}{value:>10.3g}  {verdict:<22}{note}", flush=True)
+
+
+def measure(ranks=1, **arguments):
+    """Seconds, peak megabytes and counts of one solve; see single.py."""
+    command = [sys.executable, Path(__file__).with_name("single.py"), json.dumps(arguments)]
+    command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])

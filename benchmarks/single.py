@@ -1,0 +1,20 @@
+"""One solve in a fresh process, so that its peak memory means something. Prints JSON."""
+
+import json
+import sys
+
+from model import Model, comm, peak_megabytes
+
+import l1dolfinx as l1
+
+options = json.loads(sys.argv[1])
+imported = peak_megabytes()
+model = Model(options.pop("cells"), options.pop("dim", 2))
+if beta := options.pop("beta", None):
+    options["operator"] = l1.riemann_liouville(model.V, beta)
+seconds, values, stats = model.solve(options.pop("steps"), **options)
+result = vars(stats) | {"seconds": seconds, "unknowns": model.unknowns}
+result |= {"megabytes": peak_megabytes(), "imported": imported}
+result["norm"] = comm.allreduce(sum(values[: model.V.dofmap.index_map.size_local] ** 2)) ** 0.5
+if comm.rank == 0:
+    print(json.dumps(result))
