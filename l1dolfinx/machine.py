@@ -4,8 +4,10 @@ import functools
 import math
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -54,9 +56,28 @@ def share_cores(ranks: int) -> None:
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     share = max(1, (cores or 1) // ranks)
-    for library in ThreadpoolController().select(user_api="blas").lib_controllers:
+    for library in _blas_libraries():
         if (library.num_threads or 1) > share:
             library.set_num_threads(share)
+
+
+@contextmanager
+def threads_for(length: int) -> Iterator[None]:
+    """Keep BLAS on one thread for short vectors, where waking others costs more than they save."""
+    libraries = _blas_libraries() if length < 200_000 else []
+    lowered = [(library, count) for library in libraries if (count := library.num_threads or 1) > 1]
+    for library, _ in lowered:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in lowered:
+            library.set_num_threads(count)
+
+
+@functools.cache
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 def at_terminal() -> bool:

@@ -8,6 +8,9 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+# PETSc's threshold is absolute, which would call a problem in small physical units singular.
+ANY_PIVOT = 1e-300
+
 
 def owned_size(V: fem.FunctionSpace) -> int:
     """The number of unknowns that this rank owns."""

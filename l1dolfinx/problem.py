@@ -66,7 +66,8 @@ class FractionalProblem:
         update: Called with each step's time before that step. Schemes that need the data at
             time 0 call it with 0 first.
         operator: A `PETSc.Mat` A, assembled or shell, that adds `A u` to the residual.
-        scheme: "l1", "l1-corrected", "bdf1" or "bdf2".
+        scheme: "l1", "l1-corrected", "bdf1" or "bdf2". Only "l1" takes a nonuniform grid, or
+            orders above 1 on a uniform one.
         memory: "auto", "full" or "compressed".
         method: "auto", "stepping" or "krylov".
         tolerance: The relative error that `memory`, `method` and iterative solvers may add.
@@ -99,6 +100,7 @@ class FractionalProblem:
             raise TypeError(f"u must be the fem.Function to solve for, not {type(u).__name__}")
         V = u.function_space
         self._u, self._comm, self._tally = u, V.mesh.comm, Tally()
+        work = Workload.of(V)
         with self._tally.timing("forms"), together(self._comm):
             self._grid, self._memory = require_grid(grid), memory
             self._tolerance = tolerance = number_between("tolerance", tolerance, 0, 1)
@@ -111,7 +113,7 @@ class FractionalProblem:
             rtol = max(tolerance / max(100, 5 * grid.steps ** max(orders)), 1e-14)
             options = {key.lstrip("-"): value for key, value in dict(petsc_options or {}).items()}
             settings = SolverSettings(
-                self._comm, Workload.of(V), options, petsc_options_prefix, rtol, self._tally
+                self._comm, work, options, petsc_options_prefix, rtol, self._tally
             )
             model = Model(
                 structure,

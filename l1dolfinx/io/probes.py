@@ -17,7 +17,8 @@ from l1dolfinx.space.components import components
 class Probe:
     """Records a function at fixed points. Every rank passes all points, and gets all values.
 
-    Pass it to `solve(probes=...)`, or call `record` in a loop over the steps.
+    Pass it to `solve(probes=...)`, or call `record` yourself: once for the initial value, and then
+    in a loop over the steps.
 
     Args:
         u: The function, or a component such as `u.sub(0)`.
@@ -49,7 +50,7 @@ class Probe:
         self._comm.Allreduce(mine, first, op=MPI.MIN)
         if (first == nowhere).any():
             outside = x[first == nowhere, : mesh.geometry.dim].tolist()
-            raise ValueError(f"the points {outside} lie outside the mesh")
+            raise ValueError(f"{len(outside)} point(s) lie outside the mesh, such as {outside[0]}")
         self._here = mine == first
         self._x, self._cells = x[self._here], found[self._here]
         self._shape = (len(x), *u.ufl_shape)
@@ -63,7 +64,7 @@ class Probe:
 
     @property
     def values(self) -> np.ndarray:
-        """The values recorded, indexed by time, point and component."""
+        """The values recorded, indexed by time and point, and then by any components."""
         return np.array(self._values).reshape(-1, *self._shape)
 
     def record(self, t: float) -> np.ndarray:

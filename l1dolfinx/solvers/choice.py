@@ -9,11 +9,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
+import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-# PETSc's threshold is absolute, which would call a problem in small physical units singular.
-ANY_PIVOT = 1e-300
+from l1dolfinx.collective import any_rank
+from l1dolfinx.compat import geometry_dofmap
+from l1dolfinx.petsc_tools import ANY_PIVOT
 
 # Sizes beyond which the factor no longer fits comfortably on a node, by dimension.
 _LARGEST_FACTOR = {1: 1e8, 2: 3e6, 3: 3e5}
@@ -29,6 +33,7 @@ class Workload:
         ranks: The size of the communicator.
         suits_multigrid: Whether the space is scalar and continuous.
         width: The dofs of a cell, relative to P1 on a simplex.
+        even: Whether all cells have about the same size.
     """
 
     dimension: int
@@ -36,14 +41,16 @@ class Workload:
     ranks: int
     suits_multigrid: bool
     width: float
+    even: bool = False
 
     @classmethod
     def of(cls, V: fem.FunctionSpace) -> Workload:
-        """The workload of a problem in `V`."""
+        """The workload of a problem in `V`. Collective."""
         element, dimension = V.ufl_element(), V.mesh.topology.dim
         unknowns = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         scalar = not element.num_sub_elements and element.sobolev_space.name == "H1"
-        return cls(dimension, unknowns, V.mesh.comm.size, scalar, element.dim / (dimension + 1))
+        width = element.dim / (dimension + 1)
+        return cls(dimension, unknowns, V.mesh.comm.size, scalar, width, _is_even(V.mesh))
 
     @property
     def factor_fits(self) -> bool:
@@ -101,9 +108,11 @@ def native(work: Workload, symmetric: bool) -> Choice:
     setup, solve = {
         1: (1e-6 * n, 1e-8 * n),
         2: (3.3e-8 * n**1.5, 1.5e-8 * n**1.1),
-        3: (6e-9 * n**2, 1.2e-8 * n ** (4 / 3)),
+        3: (6e-9 * n**2, 9e-9 * n ** (4 / 3)),
     }[work.dimension]
-    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    # PETSc's own dissection is quicker, and as good as METIS on small, even meshes in 2D.
+    plain = work.dimension == 2 and work.even and n < 100_000
+    ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") and not plain else "nd"
     options: dict[str, Any] = {
         "pc_type": kind,
         "pc_factor_mat_solver_type": "petsc",
@@ -125,14 +134,16 @@ def pivoting(work: Workload, symmetric: bool) -> Choice:
     n = work.unknowns
     setup, solve = {
         1: (3e-6 * n, 2e-7 * n),
-        2: (1e-6 * n**1.15, 8e-8 * n**1.1),
-        3: (5e-6 * n + 6e-10 * n**2, 2.3e-8 * n ** (4 / 3)),
+        2: (1.2e-7 * n**1.25, 6e-8 * n**1.1),
+        3: (5e-6 * n + 5e-10 * n**2, 1.7e-8 * n ** (4 / 3)),
     }[work.dimension]
     setup *= work.width / work.ranks**0.3
     if PETSc.Sys.hasExternalPackage("mumps"):
         kind = "cholesky" if symmetric else "lu"
         # Pivoting needs more work space than MUMPS estimates.
         options = {"pc_type": kind, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        if work.dimension < 3:
+            options["mat_mumps_icntl_7"] = 2  # minimum fill: a third of the set-up time
         return Choice(f"MUMPS {kind}", options, True, setup, solve)
     if PETSc.Sys.hasExternalPackage("superlu_dist"):
         options = {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
@@ -151,5 +162,13 @@ def multigrid(work: Workload) -> Choice:
         "mg_coarse_sub_pc_factor_zeropivot": ANY_PIVOT,
     }
     share = work.unknowns * work.width / work.ranks**0.8
-    setup = 0.01 + share * (4e-6 if work.dimension == 3 else 2.3e-6)
-    return Choice("GAMG multigrid", options, False, setup, 3e-4 * work.ranks + 1e-6 * share)
+    setup = 0.005 + share * (4.3e-6 if work.dimension == 3 else 2e-6)
+    return Choice("GAMG multigrid", options, False, setup, 1e-4 * work.ranks + 8.5e-7 * share)
+
+
+def _is_even(mesh: Any) -> bool:
+    nodes = geometry_dofmap(mesh)
+    edges = mesh.geometry.x[nodes[::7, 0]] - mesh.geometry.x[nodes[::7, 1]]  # a sample will do
+    lengths = np.linalg.norm(edges, axis=1)
+    longest = mesh.comm.allreduce(lengths.max(initial=0), op=MPI.MAX)
+    return not any_rank(mesh.comm, [bool(np.any(4 * lengths < longest))])[0]

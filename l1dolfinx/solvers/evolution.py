@@ -8,6 +8,7 @@ import numpy as np
 
 from l1dolfinx.collective import any_rank, require_finite, together
 from l1dolfinx.errors import SolverError
+from l1dolfinx.machine import threads_for
 from l1dolfinx.solvers.equation import Equation
 from l1dolfinx.solvers.krylov import Propagator
 from l1dolfinx.solvers.krylov_plan import Unsuitable, plan_krylov, require_valid
@@ -78,7 +79,8 @@ class Evolution:
 
     def step(self) -> None:
         """Take one step."""
-        self._advance(self.stepper.index + 1, self._requested == "krylov", undisturbed=False)
+        with threads_for(self.stepper.values.size):
+            self._advance(self.stepper.index + 1, self._requested == "krylov", undisturbed=False)
 
     def run(self, periods: Sequence[int]) -> Iterator[int]:
         """Go to the end, yielding at least the last index and every multiple of one of `periods`.
@@ -88,7 +90,8 @@ class Evolution:
         last, undisturbed = self.stepper.discretization.grid.steps, False
         while (index := self.stepper.index) < last:
             stop = min([last, *((index // period + 1) * period for period in periods)])
-            self._advance(stop, True, undisturbed)
+            with threads_for(self.stepper.values.size):
+                self._advance(stop, True, undisturbed)
             undisturbed = True
             yield self.stepper.index
 

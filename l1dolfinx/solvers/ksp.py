@@ -15,8 +15,8 @@ from petsc4py import PETSc
 
 from l1dolfinx.collective import any_rank
 from l1dolfinx.errors import SolverError
-from l1dolfinx.petsc_tools import VectorPair, explain, reason_name, temporary_options
-from l1dolfinx.solvers.choice import ANY_PIVOT, Choice, Workload, choose, pivoting
+from l1dolfinx.petsc_tools import ANY_PIVOT, VectorPair, explain, reason_name, temporary_options
+from l1dolfinx.solvers.choice import Choice, Workload, choose, pivoting
 from l1dolfinx.solvers.reuse import Reuse
 from l1dolfinx.solvers.system import FractionalPreconditioner, System
 from l1dolfinx.stats import Tally

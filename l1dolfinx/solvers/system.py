@@ -42,19 +42,16 @@ class System:
             terms: The same matrices on every call.
             new_entries: False if only the factors changed, which leaves the symmetry as it was.
         """
-        copy = None
-        if self.operator and not self.is_shell:
-            stored = self.operator.matrix
-            if stored.getType() not in ("seqaij", "mpiaij"):
-                stored = copy = stored.convert("aij", PETSc.Mat())
-            terms = [*terms, (1.0, stored)]
-        if self.sparse is None:
+        if first := self.sparse is None:
             self._create(terms[0][1])
         self.sparse.zeroEntries()
+        patterns = PETSc.Mat.Structure
         for factor, matrix in terms:
-            self.sparse.axpy(factor, matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        if copy is not None:
-            copy.destroy()
+            # Once the sum holds a term's pattern, an equal count means that it is the same one.
+            same = not first and matrix.getInfo()["nz_used"] == self.sparse.getInfo()["nz_used"]
+            self.sparse.axpy(factor, matrix, patterns.SAME if same else patterns.UNKNOWN)
+        if self.operator and not self.is_shell:
+            self._add_operator(self.operator.matrix)
 
         diagonal = self.sparse.getDiagonal()
         scale = diagonal.norm(PETSc.NormType.NORM_1) / diagonal.getSize() or 1.0
@@ -96,6 +93,13 @@ class System:
             context = _ShellSum(self.sparse, self.operator.matrix, self._fixed)
             self.matrix = PETSc.Mat().createPython(self.sparse.getSizes(), context, self._comm)
             self.matrix.setUp()
+
+    def _add_operator(self, matrix: Any) -> None:
+        is_sparse = matrix.getType() in ("seqaij", "mpiaij")
+        stored = matrix if is_sparse else matrix.convert("aij", PETSc.Mat())
+        self.sparse.axpy(1.0, stored, PETSc.Mat.Structure.UNKNOWN)
+        if not is_sparse:
+            stored.destroy()
 
     def _classify(self, diagonal: Any) -> None:
         x, forward, backward = diagonal.duplicate(), diagonal.duplicate(), diagonal.duplicate()

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from l1dolfinx.errors import number_between, one_of, real_number
-from l1dolfinx.machine import ranks_on_node, share_cores
+from l1dolfinx.machine import ranks_on_node, share_cores, threads_for
 from l1dolfinx.temporal.grid import TimeGrid, require_grid
 from l1dolfinx.temporal.history import History
 from l1dolfinx.temporal.l1 import L1Kernel
@@ -76,7 +76,8 @@ class L1History:
     def sum(self) -> np.ndarray:
         """What the past subtracts from the derivative on the coming step, as a new array."""
         self._require_step()
-        return self._history.sum().reshape(self._shape).copy()
+        with threads_for(self._history.latest.size):
+            return self._history.sum().reshape(self._shape).copy()
 
     def append(self, values: ArrayLike) -> None:
         """Close the coming step with a copy of `values`. An error leaves the history as it was."""
@@ -84,7 +85,8 @@ class L1History:
         array = _real_array(f"the value for step {self.index + 1}", values)
         if array.shape != self._shape:
             raise ValueError(f"values has shape {array.shape}, but initial had shape {self._shape}")
-        self._history.append(array.ravel())
+        with threads_for(array.size):
+            self._history.append(array.ravel())
 
     def _require_step(self) -> None:
         if self.index == self._grid.steps:
