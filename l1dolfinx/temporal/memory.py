@@ -89,7 +89,8 @@ def _compress(kernel: Kernel, tolerance: float) -> MemoryPlan | None:
         return MemoryPlan("compressed", window, block, np.empty(0), np.empty(0))
     ages = elapsed(grid, n, n - window - 1)
     hardest = n[np.argmin(ages)] - window - 1
-    for margin in (1, 2, 4, 16):
+    # A decaying solution inherits the relative error of the weights, so aim below the tolerance.
+    for margin in (2, 4, 16):
         fit = power_law_exponentials(kernel.alpha, ages.min(), grid.T, tolerance / margin)
         plan = MemoryPlan("compressed", window, block, *fit)
         if _fit_error(kernel, plan, hardest) <= tolerance:

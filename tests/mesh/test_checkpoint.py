@@ -177,7 +177,7 @@ def test_the_file_is_safetensors_and_a_later_version_is_named(comm, folder):
         assert_refused(problem, folder / "later", "version 2.*upgrade")
 
 
-@pytest.mark.parametrize("name", ["compressed", "krylov", "wave"])
+@pytest.mark.parametrize("name", ["corrected", "krylov", "wave"])
 def test_stored_version_1_files_still_open(name):
     with build(**CASES[name]) as problem:
         unbroken = cases.whole(problem.solve())
