@@ -45,6 +45,15 @@ def geometry_dofmap(mesh: meshes.Mesh) -> np.ndarray:
     return np.asarray(geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap)
 
 
+def input_order(mesh: meshes.Mesh) -> np.ndarray | None:
+    """Each local cell's place in the mesh's input. A submesh has none: it raises, or is empty."""
+    try:
+        order = np.asarray(mesh.topology.original_cell_index)
+    except RuntimeError:
+        return None
+    return order if order.size >= mesh.topology.index_map(mesh.topology.dim).size_local else None
+
+
 def expand_derivatives(form: ufl.Form) -> ufl.Form:
     """UFL's `expand_derivatives`, without keeping the form's functions alive for good.
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
@@ -29,6 +31,14 @@ def reason_name(reasons: type, code: int) -> str:
     """The name of a PETSc converged reason."""
     names = [name for name, value in vars(reasons).items() if name.isupper() and value == code]
     return max(names, key=len, default=f"reason {code}")
+
+
+def set_type(solver: Any, option: str, kind: str) -> None:
+    """Set the type of a KSP, PC or SNES as the user's `option` asks."""
+    try:
+        solver.setType(kind)
+    except PETSc.Error:
+        raise ValueError(f'this PETSc has no {option} "{kind}"') from None
 
 
 def explain(error: Any) -> str:
@@ -88,3 +98,21 @@ class VectorPair:
         """Free both vectors, collectively."""
         self._first.destroy()
         self._second.destroy()
+
+
+def inexactness(
+    matrix: Any, sparse: Any, vectors: VectorPair, b: np.ndarray, x: np.ndarray, share: float = 1e-2
+) -> str:
+    """What is wrong with the true residual, if anything. PETSc trusts a factorization blindly.
+
+    A residual above `share` of `b` shows a singular matrix. Given the `sparse` part of the matrix,
+    one above its rounding shows a "direct" solve that is not exact.
+    """
+    residual = vectors.multiply(matrix, x) - b
+    sizes = np.array([np.abs(vector).max(initial=0) for vector in (residual, b, x)])
+    matrix.getComm().tompi4py().Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
+    error, load, solution = sizes
+    limit = share * load
+    if sparse is not None:
+        limit = min(limit, 1e-11 * (sparse.norm(PETSc.NormType.INFINITY) * solution + load))
+    return "" if load == 0 or error <= limit else f"a relative residual of {error / load:.1e}"

@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from l1dolfinx.collective import require_finite, together
+from l1dolfinx.collective import on_root, require_finite, together
 from l1dolfinx.errors import number_between, one_of, positive_integer
 from l1dolfinx.forms.caputo import Caputo
 from l1dolfinx.forms.structure import Structure
@@ -129,7 +129,17 @@ class FractionalProblem:
             )
         times = zlib.crc32(grid.times.data)
         _require_agreement(
-            self._comm, alpha=orders, grid=times, scheme=scheme, memory=memory, method=method
+            self._comm,
+            alpha=orders,
+            grid=times,
+            scheme=scheme,
+            memory=memory,
+            method=method,
+            tolerance=tolerance,
+            update=update is None,
+            t=t is None,
+            operator=operator is None,
+            petsc_options=repr(sorted(options.items())),
         )
         require_finite(self._comm, "the initial value u", u.x.array[: owned_size(V)])
         if model.operator and model.operator.fractional:
@@ -236,7 +246,12 @@ class FractionalProblem:
                     raise ValueError("checkpoint_every needs checkpoint, the path to save to")
             output, checkpoint = (None if p is None else os.fspath(p) for p in (output, checkpoint))
         _require_agreement(
-            self._comm, output=output, every=every, checkpoint=checkpoint, checkpoint_every=saving
+            self._comm,
+            output=output,
+            every=every,
+            checkpoint=checkpoint,
+            checkpoint_every=saving,
+            probes=len(probes),
         )
         periods = [1 if probes else last, every if output is not None else last, saving]
 
@@ -245,6 +260,11 @@ class FractionalProblem:
                 termination = stack.enter_context(Termination(self._comm))
                 self._checkpoints.require_writable(checkpoint)
             writer = None
+            # A job that is submitted again after it has finished has nothing to add to its results.
+            if self._index == last and on_root(
+                self._comm, lambda: output and os.path.exists(output)
+            ):
+                output = None
             if output is not None:
                 with self._tally.timing("output"):
                     writer = ResultWriter(output, self._u, self._index)

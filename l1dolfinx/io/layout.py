@@ -9,7 +9,8 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 from scipy import sparse
 
-from l1dolfinx.compat import geometry_dofmap
+from l1dolfinx.collective import any_rank
+from l1dolfinx.compat import geometry_dofmap, input_order
 from l1dolfinx.io.tensor_file import scramble
 from l1dolfinx.petsc_tools import owned_size
 
@@ -30,8 +31,7 @@ class Layout:
         mesh, block = V.mesh, V.dofmap.index_map_bs
         self._comm, self._owned = mesh.comm, owned_size(V)
         self._work = la.vector(V.dofmap.index_map, block)
-        cell_map = mesh.topology.index_map(mesh.topology.dim)
-        cells = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local]
+        cells = _input_cells(mesh)
         nodes = V.dofmap.list[: cells.size]
         width = nodes.shape[1] * block
         dofs = (block * nodes[:, :, None] + np.arange(block)).reshape(-1, width)
@@ -72,6 +72,17 @@ class Layout:
         result = np.empty(received.sum(), dtype=values.dtype)
         self._comm.Alltoallv((np.ascontiguousarray(values), sent), (result, received))
         return result
+
+
+def _input_cells(mesh: Any) -> np.ndarray:
+    """The owned cells' places in the mesh's input."""
+    order = input_order(mesh)
+    if any_rank(mesh.comm, [order is None])[0] or order is None:
+        raise ValueError(
+            "checkpoints need the input order of the cells, which a submesh lacks; "
+            "make that part a mesh of its own, with read_mesh or create_mesh"
+        )
+    return order[: mesh.topology.index_map(mesh.topology.dim).size_local]
 
 
 def _lowest_keys(V: fem.FunctionSpace, dofs: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -132,9 +143,8 @@ def mesh_moments(mesh: Any) -> tuple[np.ndarray, float]:
 
     A hash would do, except that the same mesh made on another machine can differ in the last bit.
     """
-    count = mesh.topology.index_map(mesh.topology.dim).size_local
-    nodes = geometry_dofmap(mesh)[:count]
-    cells = np.asarray(mesh.topology.original_cell_index)[:count].astype(np.uint64)
+    cells = _input_cells(mesh).astype(np.uint64)
+    nodes = geometry_dofmap(mesh)[: cells.size]
     places = cells[:, None] * np.uint64(nodes.shape[1]) + np.arange(
         1, nodes.shape[1] + 1, dtype=np.uint64
     )

@@ -9,7 +9,7 @@ from dolfinx import fem, geometry
 from numpy.typing import ArrayLike
 
 from l1dolfinx.collective import together
-from l1dolfinx.compat import geometry_dofmap
+from l1dolfinx.compat import geometry_dofmap, input_order
 from l1dolfinx.errors import real_number
 from l1dolfinx.space.components import components
 
@@ -35,16 +35,22 @@ class Probe:
         if any(not np.array_equal(other, x) for other in self._comm.allgather(x)):
             raise ValueError("points differs between ranks; pass the same points on every rank")
 
-        owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        cell_map = mesh.topology.index_map(mesh.topology.dim)
+        owned = np.arange(cell_map.size_local, dtype=np.int32)
+        # A point on a facet goes to the cell that came first in the input, on any partition.
+        if (keys := input_order(mesh)) is None:
+            keys = np.arange(*cell_map.local_range)
         found = np.full(len(x), -1, dtype=np.int32)
         if owned.size:
             extent = np.ptp(mesh.geometry.x, axis=0).max()
             tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=owned, padding=1e-9 * extent)
             candidates = geometry.compute_collisions_points(tree, x)
             for i, point in enumerate(x):
-                found[i] = _containing_cell(mesh, point, candidates.links(i), 1e-9 * extent)
-        # A point on a facet goes to the cell that came first in the input, on any partition.
-        nowhere, keys = np.iinfo(np.int64).max, np.asarray(mesh.topology.original_cell_index)
+                cells = candidates.links(i)
+                found[i] = _containing_cell(
+                    mesh, point, cells[np.argsort(keys[cells])], 1e-9 * extent
+                )
+        nowhere = np.iinfo(np.int64).max
         mine = np.array([keys[cell] if cell >= 0 else nowhere for cell in found], dtype=np.int64)
         first = np.empty_like(mine)
         self._comm.Allreduce(mine, first, op=MPI.MIN)
@@ -98,12 +104,12 @@ def _as_points(points: ArrayLike, dimension: int) -> np.ndarray:
 
 
 def _containing_cell(mesh: Any, point: np.ndarray, candidates: np.ndarray, slack: float) -> int:
-    """The first candidate in input order that holds the point, or -1.
+    """The first candidate that holds the point, or -1.
 
     DOLFINx's own test has an absolute tolerance, which fails on a mesh in small units.
     """
-    nodes, order = geometry_dofmap(mesh), mesh.topology.original_cell_index
-    for cell in sorted(candidates, key=lambda cell: order[cell]):
+    nodes = geometry_dofmap(mesh)
+    for cell in candidates:
         corners = mesh.geometry.x[nodes[cell]] - point
         size = np.ptp(corners, axis=0).max()
         gap = geometry.compute_distance_gjk(corners / size, np.zeros((1, 3)))

@@ -22,13 +22,19 @@ class KrylovBasis:
         loads: np.ndarray,
         solves: Sequence[Product],
         products: tuple[Product, Product],
+        diagonal: np.ndarray,
         capacity: int,
     ) -> None:
-        """`solves` has one entry per shift, and `products` applies M and K."""
+        """`solves` has one entry per shift, and `products` applies M and K.
+
+        The inner product is weighted by the positive `diagonal` of a shifted matrix. Without that,
+        rounding in a stiff material would swamp a soft one in the projected matrices.
+        """
+        self._weights = diagonal
         self._comm, self._solves, self._products = comm, solves, products
         # Pages that are never written take no memory.
         self._vectors = np.empty((capacity, loads.shape[1]))
-        self._pending = _independent(comm, loads)
+        self._pending = _independent(comm, loads, 1 / self._weights)
         self._rounds = self._projected = self.size = 0
         self._matrices = np.zeros((2, capacity, capacity))
 
@@ -54,7 +60,7 @@ class KrylovBasis:
             solve, continued = self._solves[self._rounds % len(self._solves)], []
             for load in self._pending:
                 vector = solve(load)
-                if _orthonormalize(self._comm, vector, self.vectors):
+                if _orthonormalize(self._comm, vector, self.vectors, self._weights):
                     self._vectors[self.size] = vector
                     self.size += 1
                     continued.append(self._products[0](vector))
@@ -63,7 +69,7 @@ class KrylovBasis:
         return True
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
-        """The inner products with each of `rows`, as columns."""
+        """The plain dot products with each of `rows`, as columns."""
         return np.asarray(self._comm.allreduce(self.vectors @ rows.T))
 
     def matrices(self, symmetric: bool) -> np.ndarray:
@@ -79,25 +85,27 @@ class KrylovBasis:
         return self._matrices[:, : self.size, : self.size].copy()
 
 
-def _orthonormalize(comm: MPI.Comm, vector: np.ndarray, rows: np.ndarray) -> bool:
+def _orthonormalize(
+    comm: MPI.Comm, vector: np.ndarray, rows: np.ndarray, weights: np.ndarray
+) -> bool:
     """Orthonormalize `vector` against `rows` in place; False if only rounding is left of it."""
     largest = comm.allreduce(np.abs(vector).max(initial=0), op=MPI.MAX)
     if largest == 0:
         return False
     vector /= largest
-    before = comm.allreduce(vector @ vector)
+    before = comm.allreduce(vector @ (weights * vector))
     for _ in range(2):
-        vector -= comm.allreduce(rows @ vector) @ rows
-    after = comm.allreduce(vector @ vector)
+        vector -= comm.allreduce(rows @ (weights * vector)) @ rows
+    after = comm.allreduce(vector @ (weights * vector))
     if after <= 1e-28 * before:
         return False
     vector /= np.sqrt(after)
     return True
 
 
-def _independent(comm: MPI.Comm, loads: np.ndarray) -> list[np.ndarray]:
+def _independent(comm: MPI.Comm, loads: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
     rows, count = loads.copy(), 0
     for load in loads:
         rows[count] = load
-        count += _orthonormalize(comm, rows[count], rows[:count])
+        count += _orthonormalize(comm, rows[count], rows[:count], weights)
     return list(rows[:count])

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
+from l1dolfinx.collective import any_rank
 from l1dolfinx.forms.structure import Structure
 from l1dolfinx.petsc_tools import VectorPair
 from l1dolfinx.solvers.ksp import LinearSolver, SolverSettings
@@ -56,6 +57,7 @@ class Equation(ABC):
         self.V = model.structure.u.function_space
         self.vectors = VectorPair(self.V)
         self.system = System(self.V, model.boundary.dofs, model.operator)
+        self.has_timed_boundary = any_rank(self.V.mesh.comm, [model.boundary.follows(model.t)])[0]
         self._matrices: dict[int, Any] = {}
 
     @property

@@ -138,22 +138,39 @@ class Propagator:
             raise SolverError("the source is not finite at every step")
         return forcing
 
+    def _diagonal(self) -> np.ndarray:
+        """The size of the first shifted matrix's diagonal, which weighs the basis."""
+        diagonal = self._equation.system.profile()[0]
+        diagonal[self._fixed] = 0
+        # Rows that only a shell reaches, and the Dirichlet rows, get the largest weight.
+        largest = self._comm.allreduce(diagonal.max(initial=0), op=MPI.MAX) or 1.0
+        diagonal[diagonal == 0] = largest
+        contrast = largest / self._comm.allreduce(diagonal.min(initial=largest), op=MPI.MIN)
+        # The lightest rows round by this much, alike at every stage, so no estimate would see it.
+        if 1e-14 * math.sqrt(contrast) > max(self._plan.tolerance, 1e-12):
+            raise SolverError(
+                f"the rows of the matrix differ in size by {contrast:.0e}, which is too much for "
+                f"tolerance={self._plan.tolerance:g}"
+            )
+        return np.asarray(diagonal / largest)
+
     def _converge(
         self, solves: list[Callable[[np.ndarray], np.ndarray]]
     ) -> tuple[np.ndarray, np.ndarray]:
         equation, plan = self._equation, self._plan
         loads, signals = self._forcing()
         products = partial(equation.vectors.multiply, equation.masses[0]), equation.apply_stiffness
-        basis = KrylovBasis(self._comm, loads, solves, products, plan.capacity)
+        basis = KrylovBasis(self._comm, loads, solves, products, self._diagonal(), plan.capacity)
         basis.grow(plan.expected_size // 2, 1)
         previous, error = None, math.inf
         while True:
-            trajectory, scale = self._evolve(basis, loads, signals)
+            gram = basis.coordinates(basis.vectors)
+            trajectory, scale = self._evolve(basis, gram, loads, signals)
             if previous is not None:
                 change = trajectory.copy()
                 change[:, : previous.shape[1]] -= previous
                 with np.errstate(all="ignore"):
-                    error = np.max(np.linalg.norm(change, axis=1) / scale)
+                    error = np.max(np.sqrt(np.abs(np.sum(change @ gram * change, axis=1))) / scale)
             if basis.is_invariant and np.isfinite(trajectory).all():
                 error = 0.0
             # Ranks could round differently, and they must leave the loop together.
@@ -167,13 +184,18 @@ class Propagator:
                 )
 
     def _evolve(
-        self, basis: KrylovBasis, loads: np.ndarray, signals: np.ndarray
+        self, basis: KrylovBasis, gram: np.ndarray, loads: np.ndarray, signals: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The trajectory in this basis, and the norm that each step's error is measured by."""
         steps, symmetric = signals.shape[1], self._equation.system.symmetric
         if basis.size == 0:
             return np.zeros((steps, 0)), np.ones(steps)
         mass, stiffness = basis.matrices(symmetric)
+        with np.errstate(all="ignore"):
+            condition = np.linalg.cond(np.nan_to_num(self._plan.shifts[0] * mass + stiffness))
+        # A basis that has stopped growing has no later stage to expose its rounding.
+        if any_rank(self._comm, [not condition < (1e7 if basis.is_invariant else 1e14)])[0]:
+            raise SolverError("the projected system is too ill-conditioned for the tolerance")
         reduced = ReducedSystem(
             self._discretization,
             self._plan.ratios,
@@ -184,12 +206,16 @@ class Propagator:
             self._plan.shifts[0],
             symmetric,
         )
-        inside = basis.coordinates(self._base)
-        outside = self._comm.allreduce(np.sum((self._base - inside @ basis.vectors) ** 2), MPI.SUM)
+        overlap, start = (
+            basis.coordinates(self._base),
+            self._comm.allreduce(self._base @ self._base),
+        )
 
         def scale_of(trajectory: np.ndarray) -> np.ndarray:
-            norms = np.sqrt(np.sum((trajectory + inside) ** 2, axis=1) + outside)
-            peaks = np.maximum.accumulate(np.maximum(norms, np.sqrt(inside @ inside + outside)))
+            norms = np.sqrt(
+                np.abs(start + np.sum((trajectory @ gram + 2 * overlap) * trajectory, axis=1))
+            )
+            peaks = np.maximum.accumulate(np.maximum(norms, np.sqrt(start)))
             # A solution that has decayed is a difference of larger numbers, and rounds like them.
             return np.maximum(np.maximum(norms, peaks / 100), 1e-300)
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from l1dolfinx.collective import any_rank
 from l1dolfinx.machine import available_memory, ranks_on_node
 from l1dolfinx.solvers.choice import choose
 from l1dolfinx.solvers.equation import Equation
@@ -54,12 +55,25 @@ def require_valid(
         raise Unsuitable("orders above 1 give waves, which no small basis holds")
     if equation.has_timed_matrices:
         raise Unsuitable("a coefficient of the unknown depends on the time t")
+    if equation.has_timed_boundary:
+        raise Unsuitable("the Dirichlet data is the time t")
+    operator, t = equation.model.operator, equation.model.t
+    if operator and operator.runs_user_code and t is not None:
+        follows = operator.follows(t, discretization.grid.times, equation.vectors)
+        if any_rank(equation.V.mesh.comm, [follows])[0]:
+            raise Unsuitable("the operator depends on the time t")
     if equation.source and equation.source.factors is None:
         raise Unsuitable("the source is not written as a sum of products g(t) * f(x)")
     if equation.source and not equation.source.factors_agree():
         raise Unsuitable("a constant in the source differs between ranks")
-    if len(discretization.orders) > 1:
-        _mass_ratios(equation)
+    _mass_ratios(equation)
+    if operator is None:
+        stiffness, mass = _diagonals(equation)
+        constraints = np.delete(stiffness + mass == 0, equation.model.boundary.dofs)
+        if any_rank(equation.V.mesh.comm, [bool(constraints.any())])[0]:
+            raise Unsuitable(
+                "the matrix has zeros on its diagonal, and a saddle point does not project stably"
+            )
     return equation
 
 
@@ -77,6 +91,8 @@ def plan_krylov(
     high = max(low, min(high, _stiffest(equation)))
     decades = math.log10(high / low)
     count = max(1, math.ceil(decades / _DECADES_PER_SHIFT))
+    if equation.linear_solver.was_set_by_hand:
+        count = 1  # such a KSP cannot be copied for further shifts
     shifts = [low * 10 ** (decades * (k + 0.5) / count) for k in range(count)]
 
     chains = len(equation.source.factors or ()) if equation.source else 0
@@ -130,9 +146,17 @@ def _stiffest(equation: LinearEquation) -> float:
     """Roughly the largest eigenvalue. Steps too short even for that mode need no shift."""
     if equation.stiffness is None or equation.model.operator:
         return math.inf
-    diagonals = [matrix.getDiagonal() for matrix in (equation.stiffness, equation.masses[0])]
-    stiffness, mass = (np.abs(diagonal.array_r) for diagonal in diagonals)
-    for diagonal in diagonals:
-        diagonal.destroy()
+    stiffness, mass = _diagonals(equation)
     largest = np.max(stiffness[mass > 0] / mass[mass > 0], initial=0.0)
     return float(equation.V.mesh.comm.allreduce(4 * np.nan_to_num(largest), op=MPI.MAX))
+
+
+def _diagonals(equation: LinearEquation) -> np.ndarray:
+    """The sizes of the diagonal entries of the stiffness matrix and of the first mass matrix."""
+    sizes = np.zeros((2, equation.vectors.size))
+    for row, matrix in zip(sizes, (equation.stiffness, equation.masses[0]), strict=True):
+        if matrix is not None:
+            diagonal = matrix.getDiagonal()
+            row[:] = np.abs(diagonal.array_r)
+            diagonal.destroy()
+    return sizes

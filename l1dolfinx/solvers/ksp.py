@@ -15,7 +15,15 @@ from petsc4py import PETSc
 
 from l1dolfinx.collective import any_rank
 from l1dolfinx.errors import SolverError
-from l1dolfinx.petsc_tools import ANY_PIVOT, VectorPair, explain, reason_name, temporary_options
+from l1dolfinx.petsc_tools import (
+    ANY_PIVOT,
+    VectorPair,
+    explain,
+    inexactness,
+    reason_name,
+    set_type,
+    temporary_options,
+)
 from l1dolfinx.solvers.choice import Choice, Workload, choose, pivoting
 from l1dolfinx.solvers.reuse import Reuse
 from l1dolfinx.solvers.system import FractionalPreconditioner, System
@@ -51,7 +59,6 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(settings.prefix)
         self._pc = self.ksp.getPC()
         self.ksp.setTolerances(rtol=settings.rtol, atol=1e-300, max_it=_MOST_ITERATIONS)
-        self._limits = self.ksp.getTolerances()
         self._given_types: tuple[str | None, str | None] | None = None
         self._configured_for: tuple[bool, bool] | None = None
         self._choice: Choice | None = None
@@ -66,10 +73,15 @@ class LinearSolver:
             factor = "lu" if database.hasName("pc_factor_mat_solver_type") else ""
             for key, target, default in (("ksp_type", self.ksp, ""), ("pc_type", self._pc, factor)):
                 if kind := database.getString(key, default):
-                    try:
-                        target.setType(kind)
-                    except PETSc.Error:
-                        raise ValueError(f'this PETSc has no {key} "{kind}"') from None
+                    set_type(target, key, kind)
+        self._as_built, self._by_hand = self._signature(), False
+
+    @property
+    def was_set_by_hand(self) -> bool:
+        """Whether the user has set up `ksp` itself, which shows only before the defaults do."""
+        if self._given_types is None:
+            self._by_hand = self._signature() != self._as_built
+        return self._by_hand
 
     @property
     def description(self) -> str:
@@ -77,7 +89,9 @@ class LinearSolver:
         if self._choice is None:
             return ""
         kind = self.ksp.getType()
-        return self._choice.name if kind == "preonly" else f"{kind} with {self._choice.name}"
+        return (
+            self._choice.name if kind in (None, "preonly") else f"{kind} with {self._choice.name}"
+        )
 
     def expect(self, solves: int, *, warm: bool) -> None:
         """Choose afresh, for this many solves with or without a good first guess."""
@@ -110,7 +124,8 @@ class LinearSolver:
                 self.reset()
                 raise SolverError(
                     f"the linear solver ({description}) failed with {failure}; check that the "
-                    "problem is well posed, or choose another solver in petsc_options"
+                    "problem is well posed and the matrix has no null space, or choose another "
+                    "solver in petsc_options"
                 )
 
     def prepare(self, system: System) -> bool:
@@ -171,8 +186,8 @@ class LinearSolver:
     def configure(self, system: System) -> None:
         """Choose the preconditioner for this kind of matrix, without setting it up."""
         if self._given_types is None:
+            self._customized |= self.was_set_by_hand
             self._given_types = (self.ksp.getType(), self._pc.getType())
-            self._customized |= any(self._given_types) or self.ksp.getTolerances() != self._limits
         given_ksp, given_pc = self._given_types
         work, fractional = self._settings.work, system.operator and system.operator.fractional
         choice = choose(
@@ -201,6 +216,9 @@ class LinearSolver:
         self.ksp.setOperators(system.matrix, system.sparse)
         self._choice, self._configured_for = choice, (system.symmetric, system.positive)
         self._reuse = Reuse(choice.setup / choice.solve)
+
+    def _signature(self) -> tuple[Any, ...]:
+        return self.ksp.getType(), self._pc.getType(), self.ksp.getTolerances()
 
     def _near(self, system: System) -> bool:
         """Whether the matrix is close enough to the factorized one to trust the residual.
@@ -254,26 +272,12 @@ class LinearSolver:
             )
         if flags[1]:
             return "a solution that is not finite"
-        if code == PETSc.KSP.ConvergedReason.CONVERGED_ITS and iterates:
-            self._verified = False
-        return "" if self._verified else self._verify(system, vectors, b, x, iterates)
-
-    def _verify(
-        self, system: System, vectors: VectorPair, b: np.ndarray, x: np.ndarray, iterates: bool
-    ) -> str:
-        """Check the true residual, which PETSc does not look at after a factorization."""
-        residual = vectors.multiply(system.matrix, x) - b
-        sizes = np.array([np.abs(vector).max(initial=0) for vector in (residual, b, x)])
-        self._settings.comm.Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
-        error, load, solution = sizes
-        if load == 0:
+        untested = code == PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        if self._verified and not (untested and iterates):
             return ""
-        # The first bound catches a singular matrix, and the second an inexact "direct" solve.
-        limit = 1e-2 * load
-        if not iterates or self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
-            norm = system.sparse.norm(PETSc.NormType.INFINITY)
-            limit = min(limit, 1e-11 * (norm * solution + load))
-        elif self._customized:
-            limit = load
-        self._verified = error <= limit
-        return "" if self._verified else f"a relative residual of {error / load:.1e}"
+        # One check vouches for a factorization. A user's own tolerance may be a loose one.
+        share = 1.0 if self._customized and not untested else 1e-2
+        sparse = system.sparse if untested else None
+        failure = inexactness(system.matrix, sparse, vectors, b, x, share)
+        self._verified = any_rank(self._settings.comm, [bool(b.any())])[0] and not failure
+        return failure

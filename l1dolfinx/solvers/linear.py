@@ -9,7 +9,7 @@ from l1dolfinx.collective import any_rank
 from l1dolfinx.solvers.equation import Equation, Model, StepData
 from l1dolfinx.solvers.ksp import LinearSolver
 from l1dolfinx.solvers.source import Source
-from l1dolfinx.solvers.watch import Watch
+from l1dolfinx.solvers.watch import Watch, data_of
 
 
 class LinearEquation(Equation):
@@ -43,32 +43,30 @@ class LinearEquation(Equation):
         self.linear_solver = LinearSolver(model.settings, steps)
         super().__init__(model)
 
-        self._watches = [Watch([form]) for form in forms if form is not None]
-        self._source_watch = Watch([source], skip=model.t)
-        self._coordinates = self.V.mesh.geometry.x.reshape(-1)
-        self._geometry = np.nan
+        data = [[self.V.mesh.geometry.x], data_of(source, skip=model.t)]
+        self._watches = [
+            Watch(arrays) for arrays in data + [data_of(f) for f in forms if f is not None]
+        ]
         self.masses: list[Any] = []
         self.stiffness: Any = None
         self._leading: list[float] | None = None  # the factors that `system` holds
-        self._new_entries = True
+        self._classified: list[float] | None = None  # those at which it was last classified
         self._lifted: np.ndarray | None = None  # the boundary values that `_lift` belongs to
         self._lift: np.ndarray | None = None
         self._b, self._x, self._work = np.zeros((3, self.vectors.size))
 
     def refresh(self) -> bool:
         """Assemble what is out of date. Returns whether any data other than t had changed."""
-        # One pass over the coordinates notices a moved mesh, without a copy to compare with.
-        before, self._geometry = self._geometry, float(self._coordinates @ self._coordinates)
         operator = self.model.operator
-        flags = [before != self._geometry, bool(operator and operator.changed(self.vectors))]
-        flags += [watch.changed() for watch in (self._source_watch, *self._watches)]
-        moved, new_operator, new_source, *new_forms = flags = any_rank(self.V.mesh.comm, flags)
+        flags = [bool(operator and operator.changed(self.vectors))]
+        flags += [watch.changed() for watch in self._watches]
+        new_operator, moved, new_source, *new_forms = flags = any_rank(self.V.mesh.comm, flags)
         if not any(flags):
             return False
         if self.source and (moved or new_source):
             self.source.forget()
         if moved or new_operator or any(new_forms):
-            self._leading, self._new_entries = None, True
+            self._leading = self._classified = None
             matrices = [
                 self._assemble_matrix(form) if moved or new else self._matrices[id(form)]
                 for form, new in zip(self._forms, new_forms, strict=True)
@@ -99,9 +97,13 @@ class LinearEquation(Equation):
         """Make `system` the matrix for these factors of the masses."""
         if leading != self._leading:
             self._leading = self._lifted = None
+            # A large mass term can hide the asymmetry or indefiniteness of the rest.
+            classify = self._classified is None or any(
+                2 * now < then for now, then in zip(leading, self._classified, strict=True)
+            )
             with self.tally.timing("assembly"):
-                self.system.combine(self.terms(leading), self._new_entries)
-            self._leading, self._new_entries = leading, False
+                self.system.combine(self.terms(leading), classify)
+            self._leading, self._classified = leading, leading if classify else self._classified
 
     def solve(self, step: StepData) -> np.ndarray:
         if self.has_timed_matrices or not step.undisturbed:

@@ -1,6 +1,7 @@
 """Nonlinear steps, with PETSc's SNES and a Jacobian from UFL."""
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from petsc4py import PETSc
 
 from l1dolfinx.collective import any_rank
 from l1dolfinx.errors import SolverError
-from l1dolfinx.petsc_tools import assemble_owned, explain, reason_name, temporary_options
+from l1dolfinx.petsc_tools import assemble_owned, explain, reason_name, set_type, temporary_options
 from l1dolfinx.solvers.equation import Equation, Model, StepData
 from l1dolfinx.solvers.ksp import LinearSolver
 
@@ -33,16 +34,19 @@ class NewtonEquation(Equation):
 
         self._snes = PETSc.SNES().create(settings.comm)
         self._snes.setOptionsPrefix(settings.prefix)
+        with temporary_options(settings.prefix, {}, settings.options):
+            kind = PETSc.Options(settings.prefix).getString("snes_type", "newtonls")
+        set_type(self._snes, "snes_type", kind)
         # Newton's method corrects itself, so its linear solves need not be as exact as the result.
         self.linear_solver = LinearSolver(replace(settings, rtol=1e-8), steps, self._snes.getKSP())
         # The size of the update measures the error. The fall of the residual depends on the guess.
-        self._snes.setTolerances(rtol=1e-16, atol=1e-300, stol=tolerance, max_it=50)
+        self._snes.setTolerances(rtol=0, atol=1e-300, stol=tolerance, max_it=100)
         super().__init__(model)
         self._work = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
         self._x = PETSc.Vec().createMPI((self.vectors.size, None), comm=settings.comm)
         self._f = self._x.duplicate()
         self._step: StepData | None = None
-        self._is_ready = False
+        self._line_search = ""
         self._failure = ""
 
     @property
@@ -64,11 +68,12 @@ class NewtonEquation(Equation):
         for factor, value in zip(self._factors[1:], step.leading, strict=True):
             factor.value = value
         step.guess(self._x.array_w)
-        if failure := self._attempt():
-            # An extrapolation can overshoot, for one into the logarithm of a negative number.
+        # Full steps come first: a line search stalls on the rounding of a badly scaled residual.
+        if failure := self._attempt("basic"):
+            # They can overshoot, as can the guess, for one into the logarithm of a negative number.
             self.linear_solver.recover(self.system)
             self._x.array_w[:] = previous
-            failure = self._attempt()
+            failure = self._attempt("bt")
         if failure:
             self.linear_solver.reset()
             raise SolverError(
@@ -83,15 +88,15 @@ class NewtonEquation(Equation):
         for item in (self._snes, self._x, self._f):
             item.destroy()
 
-    def _attempt(self) -> str:
+    def _attempt(self, line_search: str) -> str:
         """Iterate from the present guess. Returns what went wrong, if anything."""
         assert self._step is not None
         snes, settings = self._snes, self.model.settings
         self._x.array_w[self.model.boundary.dofs] = self._step.boundary_values
         self._failure = ""
         try:
-            if not self._is_ready:
-                self._set_up()
+            if line_search != self._line_search:
+                self._set_up(line_search)
             with self.linear_solver.options(), self.tally.timing("solves"):
                 snes.solve(None, self._x)
         except SolverError as error:
@@ -109,18 +114,24 @@ class NewtonEquation(Equation):
             return "a solution that is not finite"
         return ""
 
-    def _set_up(self) -> None:
-        """Hand SNES its matrices, which exist only once a Jacobian has been assembled."""
+    def _set_up(self, line_search: str) -> None:
+        """Apply the options. SNES's matrices exist only once a Jacobian has been assembled."""
         snes, settings = self._snes, self.model.settings
-        self._assemble_jacobian(self._x)
-        self.linear_solver.configure(self.system)
-        snes.setFunction(self._function, self._f)
-        snes.setJacobian(self._jacobian, self.system.matrix, self.system.sparse)
+        if not self._line_search:
+            self._assemble_jacobian(self._x)
+            self.linear_solver.configure(self.system)
+            snes.setFunction(_weakly(self._function), self._f)
+            snes.setJacobian(_weakly(self._jacobian), self.system.matrix, self.system.sparse)
         # This lag stops SNES from renewing the preconditioner, which `prepare` decides on.
-        lag = temporary_options(settings.prefix, {"snes_lag_preconditioner": -2}, {})
-        with lag, self.linear_solver.options():
+        defaults: dict[str, Any] = {"snes_lag_preconditioner": -2}
+        if snes.getType() == "newtonls":
+            defaults["snes_linesearch_type"] = line_search
+        elif snes.getTolerances()[0] == 0:
+            # Not every other type tests the size of the update.
+            snes.setTolerances(rtol=snes.getTolerances()[2])
+        with temporary_options(settings.prefix, defaults, {}), self.linear_solver.options():
             snes.setFromOptions()
-        self._is_ready = True
+        self._line_search = line_search
 
     def _load(self, u: np.ndarray, derivatives: Sequence[np.ndarray]) -> None:
         for function, values in zip(self._unknowns, (u, *derivatives), strict=True):
@@ -154,3 +165,9 @@ class NewtonEquation(Equation):
     def _assemble_jacobian(self, x: Any) -> None:
         self._load(x.array_r, self._derivatives(x.array_r))
         self.system.combine([(1.0, self._assemble_matrix(self._jacobian_form))])
+
+
+def _weakly(method: Callable[..., None]) -> Callable[..., None]:
+    """The garbage collector cannot see a cycle through PETSc, so SNES must not own its owner."""
+    reference: Any = weakref.WeakMethod(method)
+    return lambda *arguments: reference()(*arguments)

@@ -34,6 +34,21 @@ class Operator:
         self._probe = np.random.default_rng(0).uniform(1, 2, wanted[0] if self.is_shell else 0)
         self._signature: Any = None
 
+    @property
+    def runs_user_code(self) -> bool:
+        """Whether the matrix is a shell that could read anything, the time included."""
+        return self.is_shell and self.fractional is None
+
+    def follows(self, t: fem.Constant, times: np.ndarray, vectors: VectorPair) -> bool:
+        """Whether this rank sees a shell's product change as `t` runs through `times`."""
+        now, product = float(t.value), vectors.multiply(self.matrix, self._probe)
+        changes = False
+        for time in times[np.unique(np.linspace(0, times.size - 1, 1000).astype(int))]:
+            t.value = time
+            changes |= not np.array_equal(product, vectors.multiply(self.matrix, self._probe))
+        t.value = now
+        return changes
+
     def changed(self, vectors: VectorPair) -> bool:
         """Whether this rank sees a change since the last call. Collective."""
         # PETSc cannot see into the context of a shell, but a product can.

@@ -55,7 +55,7 @@ class Source:
         """The owned entries at the present time."""
         if self._vector is not None and not self._is_timed:
             return self._vector
-        if self._weights is None or self._t is None:
+        if self._t is None or self._weights is None:
             self._vector = self._assemble(None)
         elif self._vector is None or (self._loads is None and not self.factors_agree()):
             # Data that changes at every step would make the separate loads a waste.

@@ -33,6 +33,12 @@ class Stepper:
         self._equation, self._model, self._update = equation, equation.model, update
         self._comm, self._u = equation.V.mesh.comm, equation.model.structure.u
         self.values = self._u.x.array[: equation.vectors.size]
+        operator = self._model.operator
+        self._has_fixed_data = not (
+            update is not None
+            or equation.has_timed_boundary
+            or (operator and operator.runs_user_code)
+        )
         self._prescribed = np.empty(0)  # the Dirichlet values of the latest step
         self.resume(discretization, 0, [], None)
 
@@ -59,7 +65,7 @@ class Stepper:
         """The present Dirichlet values, checked."""
         boundary, operator = self._model.boundary, self._model.operator
         values = boundary.values()
-        if boundary.bcs and any_rank(self._comm, [not np.isfinite(values).all()])[0]:
+        if any_rank(self._comm, [not np.isfinite(values).all()])[0]:
             raise SolverError("the boundary data is not finite: it holds NaN or infinity")
         if operator and operator.fractional:
             operator.fractional.require_zero_ends(boundary.dofs, values)
@@ -68,7 +74,7 @@ class Stepper:
     def step(self, undisturbed: bool) -> None:
         """Take the next step. It is `undisturbed` if no code of the user's ran since the last."""
         n, times = self.index + 1, self.discretization.grid.times
-        undisturbed = undisturbed and self._update is None and n > 2
+        undisturbed = undisturbed and self._has_fixed_data and n > 2
         # Newton's method works in u, and `update` is free to write to it.
         linear = self._model.structure.is_linear
         saved = self.values if linear and self._update is None else self.values.copy()
@@ -125,20 +131,26 @@ class Stepper:
         if not share:
             return np.zeros(self._model.boundary.dofs.size)
 
-        zero = np.zeros_like(initial)
-        residual = self._equation.residual(initial, [zero] * len(derivatives))
+        residual = self._equation.residual(initial, [np.zeros_like(initial)] * len(derivatives))
         if any_rank(self._comm, [not np.isfinite(residual).all()])[0]:
             raise SolverError(
                 "this scheme needs the source and the coefficients at t = 0, where they are not "
                 'finite; for orders up to 1, use scheme="l1" on a graded grid'
             )
         if self.discretization.is_wave:
-            # Rows without a derivative of order 1 or more are solved at the grid times themselves.
-            huge = np.random.default_rng(0).uniform(1e60, 2e60, initial.size)
-            probes = [huge if derivative.alpha >= 1 else zero for derivative in derivatives]
-            residual[self._equation.residual(initial, probes) == residual] = 0
+            residual[~self._is_averaged(initial, residual)] = 0
         self.initial_residual = residual
         return self.boundary_values() - initial[self._model.boundary.dofs]
+
+    def _is_averaged(self, initial: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """The rows of a wave that have a derivative of order 1 or more.
+
+        The others are solved at the grid times. The residual is affine in the derivatives, so a
+        row has one exactly if it moves with it; the probe is huge to show beside any other term.
+        """
+        huge = np.random.default_rng(0).uniform(1e60, 2e60, initial.size)
+        probes = [huge * (order >= 1) for order in self.discretization.orders]
+        return np.asarray(self._equation.residual(initial, probes) != residual)
 
     def _velocity(self, velocity: Any) -> np.ndarray | None:
         if velocity is None:

@@ -35,12 +35,12 @@ class System:
         """Whether part of the matrix is known by its action only."""
         return self.operator is not None and self.operator.is_shell
 
-    def combine(self, terms: Sequence[tuple[float, Any]], new_entries: bool = True) -> None:
+    def combine(self, terms: Sequence[tuple[float, Any]], classify: bool = True) -> None:
         """Set the matrix to the operator plus the sum of `terms`, each a factor and a matrix.
 
         Args:
             terms: The same matrices on every call.
-            new_entries: False if only the factors changed, which leaves the symmetry as it was.
+            classify: Whether to find out anew if the matrix is symmetric and positive.
         """
         if first := self.sparse is None:
             self._create(terms[0][1])
@@ -61,7 +61,7 @@ class System:
         if self.is_shell:
             self.matrix.assemble()
         try:
-            if new_entries:
+            if classify:
                 self._classify(diagonal)
         finally:
             diagonal.destroy()

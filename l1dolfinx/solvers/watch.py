@@ -7,19 +7,23 @@ import ufl
 
 
 class Watch:
-    """Compares the constants and functions of some forms with their values when last asked."""
+    """Compares some arrays with their values when last asked. At first they count as changed."""
 
-    def __init__(self, forms: Iterable[ufl.Form | None], skip: ufl.Constant | None = None) -> None:
-        present = [form for form in forms if form is not None]
-        constants = {c: None for form in present for c in form.constants() if c is not skip}
-        functions = {f: None for form in present for f in form.coefficients()}
-        self._arrays = [c.value for c in constants] + [f.x.array for f in functions]
-        self._copies = [array.copy() for array in self._arrays]
+    def __init__(self, arrays: Iterable[np.ndarray]) -> None:
+        self._arrays = list(arrays)
+        self._copies: list[np.ndarray] | None = None
 
     def changed(self) -> bool:
         """Whether anything on this rank differs since the last call."""
-        changed = False
-        for array, copy in zip(self._arrays, self._copies, strict=True):
-            if not np.array_equal(array, copy):
-                copy[...], changed = array, True
-        return changed
+        if self._copies is not None and all(map(np.array_equal, self._arrays, self._copies)):
+            return False
+        self._copies = [array.copy() for array in self._arrays]
+        return True
+
+
+def data_of(form: ufl.Form | None, skip: ufl.Constant | None = None) -> list[np.ndarray]:
+    """Views of the values of a form's constants and functions."""
+    if form is None:
+        return []
+    constants = [constant.value for constant in form.constants() if constant is not skip]
+    return constants + [function.x.array for function in form.coefficients()]

@@ -32,6 +32,10 @@ class Boundary:
         index_map = V.dofmap.index_map
         self._work = np.empty((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs)
 
+    def follows(self, t: fem.Constant | None) -> bool:
+        """Whether the constant `t` is itself the value of a condition on this rank."""
+        return t is not None and any(bc._cpp_object.value is t._cpp_object for bc in self.bcs)
+
     def values(self) -> np.ndarray:
         """The values that the conditions prescribe now, in the order of `dofs`."""
         for bc in self.bcs:

@@ -12,9 +12,16 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
-from l1dolfinx.collective import require_finite, together
+from l1dolfinx.collective import any_rank, require_finite, together
 from l1dolfinx.errors import SolverError, positive_integer
-from l1dolfinx.petsc_tools import VectorPair, assemble_owned, reason_name, temporary_options
+from l1dolfinx.petsc_tools import (
+    ANY_PIVOT,
+    VectorPair,
+    assemble_owned,
+    inexactness,
+    reason_name,
+    temporary_options,
+)
 from l1dolfinx.space import riemann_liouville
 from l1dolfinx.space.boundary import Boundary
 from l1dolfinx.space.cell_moments import cellwise_projection
@@ -93,7 +100,7 @@ def ritz_project(
         context = riemann_liouville.context_of(operator)
         if context is None or form is not None or context.V != V:
             raise ValueError("operator must come from riemann_liouville(V, beta), without a form")
-        if boundary.bcs:
+        if any_rank(comm, [bool(boundary.bcs)])[0]:
             context.require_zero_ends(boundary.dofs, boundary.values())
         return context.ritz_projection(expression)
 
@@ -148,7 +155,7 @@ def _solve(
     defaults: Mapping[str, Any],
     options: Mapping[str, Any] | None,
 ) -> fem.Function:
-    comm, result, prefix = V.mesh.comm, fem.Function(V), "l1dolfinx_projection_"
+    comm, result = V.mesh.comm, fem.Function(V)
     with ExitStack() as stack:
         vectors = VectorPair(V)
         stack.callback(vectors.destroy)
@@ -166,19 +173,35 @@ def _solve(
         rows = boundary.dofs.astype(PETSc.IntType) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(rows, matrix.norm(PETSc.NormType.INFINITY))
 
-        ksp = PETSc.KSP().create(comm)
-        stack.callback(ksp.destroy)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(matrix)
-        with (
-            temporary_options(prefix, defaults, options or {}),
-            vectors.wrap(rhs, solution) as pair,
-        ):
-            ksp.setFromOptions()
-            ksp.solve(*pair)
-        if (code := ksp.getConvergedReason()) < 0:
-            reason = reason_name(PETSc.KSP.ConvergedReason, code)
-            raise SolverError(f"the projection failed with {reason}; try other petsc_options")
+        _run_ksp(matrix, vectors, rhs, solution, defaults, options or {})
     result.x.array[: vectors.size] = solution + fixed
     result.x.scatter_forward()
     return result
+
+
+def _run_ksp(
+    matrix: Any,
+    vectors: VectorPair,
+    rhs: np.ndarray,
+    solution: np.ndarray,
+    defaults: Mapping[str, Any],
+    options: Mapping[str, Any],
+) -> None:
+    defaults = {**defaults, "ksp_atol": 1e-300, "pc_factor_zeropivot": ANY_PIVOT}
+    if options.get("ksp_type") == "preonly" or "pc_factor_mat_solver_type" in options:
+        defaults["pc_type"] = "lu"
+    ksp, prefix = PETSc.KSP().create(matrix.getComm()), "l1dolfinx_projection_"
+    try:
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix)
+        with temporary_options(prefix, defaults, options), vectors.wrap(rhs, solution) as pair:
+            ksp.setFromOptions()
+            ksp.solve(*pair)
+        code = ksp.getConvergedReason()
+    finally:
+        ksp.destroy()
+    failure = reason_name(PETSc.KSP.ConvergedReason, code) if code < 0 else ""
+    if code == PETSc.KSP.ConvergedReason.CONVERGED_ITS:
+        failure = inexactness(matrix, matrix, vectors, rhs, solution)
+    if failure:
+        raise SolverError(f"the projection failed with {failure}; try other petsc_options")

@@ -40,7 +40,11 @@ def as_expression(expression: Any, V: fem.FunctionSpace) -> ufl.core.expr.Expr:
 
 def call(function: Callable[[np.ndarray], Any], x: np.ndarray, components: int) -> np.ndarray:
     """The function at points of shape (3, n), as an array of shape (components, n)."""
-    values = np.asarray(function(x))
+    returned = function(x)
+    if isinstance(returned, list | tuple) and len(returned) == components > 1:
+        # Components may be plain numbers, as in [x[0], 0].
+        returned = [np.full(x.shape[1], part) if np.ndim(part) == 0 else part for part in returned]
+    values = np.asarray(returned)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"the function must return real numbers, not {values.dtype}")
     if values.ndim and values.shape[-1] == x.shape[1] and values.size == components * x.shape[1]:

@@ -6,7 +6,7 @@ import plain
 import pytest
 import ufl
 from cases import Case
-from dolfinx import fem
+from dolfinx import fem, mesh
 from ufl import ds, dx, grad, inner
 
 import l1dolfinx as l1
@@ -144,3 +144,35 @@ def test_a_graded_grid_reuses_its_factorizations(cells):
         problem.solve()
     assert problem.stats.factorizations < 30
     assert problem.stats.iterations < 8 * grid.steps
+
+
+def test_a_mesh_that_is_mirrored_is_noticed():
+    V = fem.functionspace(mesh.create_unit_interval(cases.WORLD, 8), ("Lagrange", 1))
+    u, x = fem.Function(V), ufl.SpatialCoordinate(V.mesh)[0]
+    F = (l1.caputo(u, 1) - x) * ufl.TestFunction(V) * dx
+    with l1.FractionalProblem(F, u, l1.TimeGrid.uniform(2.0, 2)) as problem:
+        problem.step()
+        V.mesh.geometry.x[:] *= -1
+        assert problem.solve().x.array == pytest.approx(0, abs=1e-14)
+
+
+@pytest.mark.parametrize("method", ["auto", "stepping"])
+def test_the_time_may_be_a_boundary_value(method):
+    V, grid = cases.space(1, 8), l1.TimeGrid.uniform(1.0, 300)
+    t, u = fem.Constant(V.mesh, 0.0), fem.Function(V)
+    F, bcs = cases.heat_form(u, 1) - ufl.TestFunction(V) * dx, cases.dirichlet(V, t)
+    with l1.FractionalProblem(F, u, grid, bcs=bcs, t=t, method=method) as problem:
+        assert problem.solve().x.array == pytest.approx(1.0)
+
+
+def test_a_tiny_first_step_does_not_hide_advection():
+    V = cases.space(2, 8)
+    case = Case(
+        V,
+        lambda u, d, v, t: (d[0] + 30 * u.dx(0)) * v * dx + inner(grad(u), grad(v)) * dx,
+        (0.5,),
+        lambda x: x[0],
+    )
+    grid = l1.TimeGrid.graded(1.0, 60, 19)
+    with case.problem(grid, method="stepping", petsc_options={"ksp_type": "preonly"}) as problem:
+        assert cases.distance(cases.whole(problem.solve()), case.reference(grid)[-1]) < 1e-10

@@ -84,6 +84,8 @@ def test_other_bad_arguments(comm, last):
     if comm.size > 1:
         with pytest.raises(ValueError, match="grid differs between ranks"):
             l1.FractionalProblem(F, u, l1.TimeGrid.uniform(1.0, 5 + comm.rank))
+        with pytest.raises(ValueError, match="update differs between ranks"):
+            l1.FractionalProblem(F, u, GRID, update=print if last else None)
     u.x.array[0] = np.nan if last else 0
     with pytest.raises(ValueError, match="initial value u is not finite"):
         l1.FractionalProblem(F, u, GRID)

@@ -1,3 +1,4 @@
+import basix.ufl
 import cases
 import numpy as np
 import pytest
@@ -109,3 +110,38 @@ def test_a_source_that_does_not_separate_is_named():
     case = Case(V, lambda u, d, v, t: (d[0] + u - ufl.sin(x - t)) * v * dx, (0.5,), step)
     with pytest.raises(ValueError, match="sum of products"):
         case.problem(l1.TimeGrid.uniform(1.0, 5), method="krylov")
+
+
+def test_a_saddle_point_is_not_projected_wrongly():
+    domain = cases.space(2, 4).mesh
+    parts = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, None))]
+    W, results = fem.functionspace(domain, basix.ufl.mixed_element(parts)), []
+    for method in ("stepping", "auto"):
+        w, (v, q) = (
+            l1.project(lambda x: [x[1] ** 2, x[0] * x[1], 0 * x[0]], W),
+            ufl.TestFunctions(W),
+        )
+        (u, p), (d, _) = ufl.split(w), ufl.split(l1.caputo(w, 0.5))
+        F = (inner(d, v) + inner(grad(u), grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * dx
+        with l1.FractionalProblem(F, w, l1.TimeGrid.uniform(1.0, 500), method=method) as problem:
+            results.append(cases.whole(problem.solve()))
+    assert "saddle point" in problem.stats.reason
+    assert cases.distance(*results) < 1e-10
+
+
+@pytest.mark.parametrize(("dim", "cells"), [(1, 30), (2, 16)])
+def test_two_materials_of_high_contrast(dim, cells):
+    V = cases.space(dim, cells)
+    cellwise = fem.functionspace(V.mesh, ("DG", 0))
+    k = cases.function(cellwise, lambda x: np.where(x[0] < 0.5, 1, 1e-7))
+
+    def form(u, d, v, t):
+        return k * (d[0] * v + inner(grad(u), grad(v))) * dx
+
+    case = Case(V, form, (0.6,), lambda x: 1.0 * (x[0] > 0.3), cases.dirichlet(V))
+    compare(case, l1.TimeGrid.uniform(1.0, 300))
+    k.x.array[:] **= 2
+    with case.problem(l1.TimeGrid.uniform(1.0, 300)) as problem:
+        problem.solve()
+    assert problem.stats.method == "stepping"
+    assert "differ in size" in problem.stats.reason

@@ -199,3 +199,20 @@ def test_any_matrix_serves_and_may_change(comm, kind, method):
 
     same = Case(V, lambda u, d, v, t: d[0] * v * dx + bilinear(u, v), (0.5,), bump, bcs, update)
     assert cases.worst_distance(values, same.reference(GRID)) < 1e-10
+
+
+def test_a_shell_may_read_the_time(comm):
+    V, grid = cases.space(1, 8), l1.TimeGrid.uniform(1.0, 300)
+    t, u, v = fem.Constant(V.mesh, 0.0), l1.project(1.0, V), ufl.TestFunction(V)
+    mass = assemble_matrix(fem.form(ufl.TrialFunction(V) * v * dx))
+    mass.assemble()
+
+    class Timed(Wrapper):
+        def mult(self, shell, x, y):
+            super().mult(shell, x, y)
+            y.scale(float(t.value))
+
+    A = PETSc.Mat().createPython(mass.getSizes(), Timed(mass), comm)
+    A.setUp()
+    with l1.FractionalProblem(l1.caputo(u, 1) * v * dx, u, grid, t=t, operator=A) as problem:
+        assert problem.solve().x.array == pytest.approx(np.prod(1 / (1 + grid.times / 300)))

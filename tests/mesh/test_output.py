@@ -56,7 +56,9 @@ def test_a_later_start_does_not_overwrite(folder, comm):
             for _ in range(done):
                 problem.step()
             problem.solve(folder / "u.xdmf", every=5)
+            problem.solve(folder / "u.xdmf")
     comm.barrier()
+    assert len(list(folder.glob("*.xdmf"))) == 3
     assert times_in(folder / "u.xdmf") == pytest.approx([0, 0.5, 1])
     for name in ("u_from_3.xdmf", "u_from_3_2.xdmf"):
         assert times_in(folder / name) == pytest.approx([0.3, 0.5, 1])
@@ -116,3 +118,14 @@ def test_probes_of_vectors_in_any_units(comm, length):
         l1.Probe(u, [(1.01 * length, 0, 0)])
     with pytest.raises(ValueError, match="3 coordinate"):
         l1.Probe(u, [(0, 0)])
+
+
+def test_a_submesh_can_be_probed_but_not_saved(folder):
+    whole = cases.space(2, 6).mesh
+    part = mesh.create_submesh(whole, 2, mesh.locate_entities(whole, 2, lambda x: x[0] < 0.51))[0]
+    u = cases.function(fem.functionspace(part, ("Lagrange", 1)), lambda x: x[0] + x[1])
+    assert l1.Probe(u, [(0.2, 0.7), (0.5, 0.5)]).record(0) == pytest.approx([0.9, 1])
+    with l1.FractionalProblem(cases.heat_form(u, 0.5), u, GRID) as problem:
+        with pytest.raises(ValueError, match="submesh"):
+            problem.solve(checkpoint=folder / "run")
+        assert problem.stats.steps == 0

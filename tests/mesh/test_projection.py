@@ -59,7 +59,7 @@ def test_a_mixed_space_on_distorted_quadrilaterals(comm):
     elements = [basix.ufl.element("P", "quadrilateral", 1, shape=s) for s in ((2,), None)]
     V = fem.functionspace(domain, basix.ufl.mixed_element(elements))
     x = ufl.SpatialCoordinate(domain)
-    error = l1.project(lambda x: [x[0], x[1], 1 + 0 * x[0]], V) - ufl.as_vector([x[0], x[1], 1])
+    error = l1.project(lambda x: [x[0], x[1], 1], V) - ufl.as_vector([x[0], x[1], 1])
     assert integral(inner(error, error) * dx) < 1e-24
 
 
@@ -82,6 +82,14 @@ def test_the_ritz_error_is_orthogonal_in_the_given_form():
 
     u = l1.ritz_project(data, V, form=energy(ufl.TrialFunction(V), ufl.TestFunction(V)))
     assert integral(energy(u - data, cases.rough(V))) == pytest.approx(0, abs=1e-11)
+
+
+def test_options_and_units_do_not_spoil_the_solve():
+    V = cases.space(1, 8)
+    for options in (None, {"ksp_type": "preonly"}):
+        assert l1.project(1e-60, V, petsc_options=options).x.array * 1e60 == pytest.approx(1.0)
+    with pytest.raises(l1.SolverError, match="relative residual"):
+        l1.project(1.0, V, petsc_options={"ksp_type": "preonly", "pc_type": "jacobi"})
 
 
 def test_bad_data_is_named_on_every_rank(comm):

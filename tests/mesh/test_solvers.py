@@ -7,6 +7,7 @@ import ufl
 from cases import Case
 from dolfinx import fem, mesh
 from petsc4py import PETSc
+from scipy.optimize import brentq
 from ufl import dx, grad, inner
 
 import l1dolfinx as l1
@@ -110,3 +111,41 @@ def test_a_mesh_with_fewer_cells_than_ranks(comm):
         u = l1.project(2.0, V)
         with l1.FractionalProblem(cases.heat_form(u, 0.5), u, GRID, method=method) as problem:
             assert cases.whole(problem.solve()) == pytest.approx(2.0)
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e16])
+def test_newton_converges_on_a_badly_scaled_residual(penalty):
+    V = cases.space(1, 8)
+    weight = fem.Constant(V.mesh, penalty)
+
+    def form(u, d, v, t):
+        return (d[0] + u**3) * v * dx + inner(grad(u), grad(v)) * dx + weight * (u - 1) * v * ufl.ds
+
+    case = Case(V, form, (0.5,), lambda x: 0 * x[0])
+    assert cases.worst_distance(case.trajectory(GRID), case.reference(GRID)) < 1e-10
+
+
+def test_a_line_search_rescues_full_steps_that_diverge():
+    V = cases.space(1, 8)
+    case = Case(
+        V, lambda u, d, v, t: (d[0] + 100 * ufl.atan(u)) * v * dx, (1,), lambda x: 5 + 0 * x[0]
+    )
+    root = brentq(lambda u: u - 5 + 100 * np.arctan(u), 0, 5, xtol=1e-14)
+    assert case.trajectory(l1.TimeGrid([0, 1]))[0] == pytest.approx(root)
+
+
+def test_ranks_without_boundary_dofs_may_pass_no_conditions():
+    V = cases.space(1, 8)
+    u, dofs = l1.project(1.0, V), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9)
+    bcs = [fem.dirichletbc(1.0, dofs, V)][: dofs.size]
+    with l1.FractionalProblem(cases.heat_form(u, 0.5), u, GRID, bcs=bcs) as problem:
+        assert problem.solve().x.array == pytest.approx(1.0)
+
+
+def test_another_kind_of_snes():
+    V = cases.space(1, 8)
+    case = Case(V, lambda u, d, v, t: (d[0] + u**3) * v * dx, (0.5,), lambda x: 1 + x[0])
+    values = case.trajectory(GRID, petsc_options={"snes_type": "vinewtonrsls"})
+    assert cases.worst_distance(values, case.reference(GRID)) < 1e-9
+    with pytest.raises(ValueError, match='no snes_type "magic"'):
+        case.problem(GRID, petsc_options={"snes_type": "magic"})

@@ -14,7 +14,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples(page, ranks, tmp_path):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     script = tmp_path / "example.py"
