@@ -15,9 +15,14 @@ def compare(first, second):
     return *np.median(ratios, axis=0), a, b
 
 
-for method, steps in (("stepping", 100), ("auto", 1000)):
+# 50,000 unknowns partly fit in the cache, which makes the first pair of sizes the harder one.
+for method, steps, sizes in [
+    ("stepping", 100, (36, 79)),
+    ("auto", 1000, (36, 79)),
+    ("auto", 1000, (46, 100)),
+]:
     run = {"dim": 3, "steps": steps, "method": method}
-    time, memory, small, large = compare(run | {"cells": 36}, run | {"cells": 79})
+    time, memory, small, large = compare(*(run | {"cells": cells} for cells in sizes))
     print(f"  3D, {large['method']}, {steps} steps, {large['solver']}")
     note = f"{small['unknowns']:,} to {large['unknowns']:,}, {large['seconds']:.1f} s"
     report("time for 10 x the unknowns", time, at_most=14, note=note)
