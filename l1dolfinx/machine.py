@@ -3,7 +3,6 @@
 import functools
 import math
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -80,16 +79,14 @@ def _blas_libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def at_terminal() -> bool:
-    """Whether standard error ends up on a terminal, directly or through an MPI launcher."""
-    if sys.stderr is not None and sys.stderr.isatty():
-        return True
-    # A launcher gives each rank a pipe, so what counts is where the launcher's own stream goes.
+def launcher_terminal() -> str | None:
+    """The terminal of the MPI launcher that this rank's standard error is piped to, if any."""
     with suppress(OSError):
         process = Path("/proc/self")
         while (target := os.readlink(process / "fd/2")).startswith(("pipe:", "socket:")):
             process = Path("/proc", (process / "stat").read_text().rsplit(")", 1)[1].split()[1])
             if not (process / "comm").read_text().startswith(_LAUNCHERS):
-                return False
-        return process.name != "self" and target.startswith(("/dev/pts/", "/dev/tty"))
-    return False
+                return None
+        is_terminal = process.name != "self" and target.startswith(("/dev/pts/", "/dev/tty"))
+        return target if is_terminal and os.access(target, os.W_OK) else None
+    return None

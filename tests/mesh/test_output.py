@@ -86,7 +86,8 @@ def test_output_that_cannot_be_written_raises_on_every_rank(folder, comm, monkey
         assert problem.stats.steps == 4
 
 
-def test_only_rank_zero_shows_progress(comm, capsys):
+def test_only_rank_zero_shows_progress(comm, capsys, monkeypatch):
+    monkeypatch.setattr("l1dolfinx.io.progress.launcher_terminal", lambda: None)
     for progress in (None, True):
         with cases.heat(cases.space(2, 6), 0.5, GRID) as problem:
             problem.solve(progress=progress)
