@@ -101,18 +101,24 @@ class VectorPair:
 
 
 def inexactness(
-    matrix: Any, sparse: Any, vectors: VectorPair, b: np.ndarray, x: np.ndarray, share: float = 1e-2
+    matrix: Any,
+    sparse: Any,
+    vectors: VectorPair,
+    b: np.ndarray,
+    x: np.ndarray,
+    share: float = 1e-2,
+    rounding: float = 1e-8,
 ) -> str:
     """What is wrong with the true residual, if anything. PETSc trusts a factorization blindly.
 
-    A residual above `share` of `b` shows a singular matrix. Given the `sparse` part of the matrix,
-    one above its rounding shows a "direct" solve that is not exact.
+    A residual above `share` of `b` shows a singular matrix. A backward error above `rounding`, for
+    the `sparse` part of the matrix, shows a "direct" solve that is not exact.
     """
     residual = vectors.multiply(matrix, x) - b
     sizes = np.array([np.abs(vector).max(initial=0) for vector in (residual, b, x)])
     matrix.getComm().tompi4py().Allreduce(MPI.IN_PLACE, sizes, op=MPI.MAX)
     error, load, solution = sizes
-    limit = share * load
-    if sparse is not None:
-        limit = min(limit, 1e-11 * (sparse.norm(PETSc.NormType.INFINITY) * solution + load))
-    return "" if load == 0 or error <= limit else f"a relative residual of {error / load:.1e}"
+    terms = sparse.norm(PETSc.NormType.INFINITY) * solution + load
+    if load == 0 or error <= min(share * load, rounding * terms):
+        return ""
+    return f"a relative residual of {error / load:.1e}"

@@ -137,11 +137,11 @@ class LinearSolver:
         fresh = self._reuse.decide(
             system.version, lambda: given != "preonly" and self._near(system)
         )
-        exact = self._choice.direct and not (
-            self._reuse.stale or system.is_shell or self._in_newton
-        )
+        # A factorization that has failed once gets iterations, which refine what pivoting loses.
+        doubtful = self._in_newton or self._fallen_back
+        exact = self._choice.direct and not (self._reuse.stale or system.is_shell or doubtful)
         # CG needs a definite preconditioner, and the user's own may not be one.
-        definite = system.symmetric and self._given_types[1] is None and not self._in_newton
+        definite = system.symmetric and self._given_types[1] is None and not doubtful
         kind = given or ("preonly" if exact else "cg" if definite else "gmres")
         if fresh or kind != self.ksp.getType():
             with self.options(), self._tally.timing("factorization"):
@@ -275,9 +275,9 @@ class LinearSolver:
         untested = code == PETSc.KSP.ConvergedReason.CONVERGED_ITS
         if self._verified and not (untested and iterates):
             return ""
-        # One check vouches for a factorization. A user's own tolerance may be a loose one.
+        # One check vouches for a factorization. The user's own solver may be a looser one.
         share = 1.0 if self._customized and not untested else 1e-2
-        sparse = system.sparse if untested else None
-        failure = inexactness(system.matrix, sparse, vectors, b, x, share)
+        rounding = (1e-8 if self._customized else 1e-11) if untested else math.inf
+        failure = inexactness(system.matrix, system.sparse, vectors, b, x, share, rounding)
         self._verified = any_rank(self._settings.comm, [bool(b.any())])[0] and not failure
         return failure

@@ -90,6 +90,18 @@ def test_nonsymmetric_and_indefinite_matrices(speed, reaction):
     assert problem.stats.solver.split()[1] == ("cholesky" if reaction == -40 else "lu")
 
 
+@pytest.mark.parametrize("speed", [300.0, 1e5, 1e8])
+def test_a_factorization_that_loses_digits_is_refined(speed):
+    V = cases.space(2, 24)
+    b = fem.Constant(V.mesh, speed)
+
+    def form(u, d, v, t):
+        return (d[0] + b * u.dx(0)) * v * dx + inner(grad(u), grad(v)) * dx
+
+    case, grid = Case(V, form, (0.5,), lambda x: x[0], cases.dirichlet(V)), l1.TimeGrid([0, 0.01])
+    assert cases.worst_distance(case.trajectory(grid), case.reference(grid)) < 1e-8
+
+
 def test_micrometres_give_the_same_answer_as_unit_lengths(comm):
     results = []
     for length in (1.0, 1e-8):
