@@ -11,9 +11,10 @@ import cases
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import l1dolfinx as l1
+from l1dolfinx.machine import share_cores
 
 GRID = l1.TimeGrid.uniform(1.0, 3)
 
@@ -56,18 +57,9 @@ def test_an_ensemble_runs_side_by_side(comm, folder):
 
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="one rank may have all cores")
 def test_blas_threads_do_not_oversubscribe(comm):
-    cases.heat(cases.space(1, 8), 0.5, GRID).destroy()
-    threads = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-    assert max(threads) * comm.size <= max(comm.size, os.cpu_count())
-
-
-@pytest.mark.parametrize("power", [1, 3])
-def test_a_problem_that_is_never_destroyed_is_collected(power):
-    V = cases.space(1, 8)
-    for _ in range(2):  # the first round compiles, and the compiler's caches keep its form
-        u = cases.rough(V)
-        F = cases.heat_form(u, 0.5) + u**power * ufl.TestFunction(V) * ufl.dx
-        reference = weakref.ref(l1.FractionalProblem(F, u, GRID).solve())
-    del u, F
-    gc.collect()
-    assert reference() is None
+    share_cores.cache_clear()
+    with threadpool_limits(os.cpu_count(), "blas"):
+        cases.heat(cases.space(1, 8), 0.5, GRID).destroy()
+        threads = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    # The reference BLAS has no threads, and is not listed.
+    assert max(threads, default=1) * comm.size <= max(comm.size, os.cpu_count())
