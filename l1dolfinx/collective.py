@@ -50,6 +50,14 @@ def require_finite(comm: MPI.Comm, name: str, values: np.ndarray) -> None:
         raise ValueError(f"{name} is not finite: it holds NaN or infinity")
 
 
+def require_agreement(comm: MPI.Comm, **values: object) -> None:
+    """Ranks that disagree would wait for each other forever, or solve different problems."""
+    everyone = comm.allgather(values)
+    for name in values:
+        if any(other[name] != everyone[0][name] for other in everyone):
+            raise ValueError(f"{name} differs between ranks; pass the same value on every rank")
+
+
 def _first_failure(comm: MPI.Comm, error: BaseException | None) -> tuple[str, str] | None:
     if not any_rank(comm, [error is not None])[0]:
         return None

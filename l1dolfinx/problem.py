@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from l1dolfinx.collective import on_root, require_finite, together
+from l1dolfinx.collective import on_root, require_agreement, require_finite, together
 from l1dolfinx.errors import number_between, one_of, positive_integer
 from l1dolfinx.forms.caputo import Caputo
 from l1dolfinx.forms.structure import Structure
@@ -128,7 +128,7 @@ class FractionalProblem:
                 settings,
             )
         times = zlib.crc32(grid.times.data)
-        _require_agreement(
+        require_agreement(
             self._comm,
             alpha=orders,
             grid=times,
@@ -245,7 +245,7 @@ class FractionalProblem:
                 if checkpoint is None:
                     raise ValueError("checkpoint_every needs checkpoint, the path to save to")
             output, checkpoint = (None if p is None else os.fspath(p) for p in (output, checkpoint))
-        _require_agreement(
+        require_agreement(
             self._comm,
             output=output,
             every=every,
@@ -348,14 +348,6 @@ def _require_types(u: fem.Function, t: object, update: object, prefix: object) -
         raise TypeError(f"update must be a function of the time, not {type(update).__name__}")
     if not isinstance(prefix, str):
         raise TypeError(f"petsc_options_prefix must be a string, not {type(prefix).__name__}")
-
-
-def _require_agreement(comm: MPI.Comm, **values: object) -> None:
-    """Ranks that disagree would wait for each other forever, or solve different problems."""
-    everyone = comm.allgather(values)
-    for name in values:
-        if any(other[name] != everyone[0][name] for other in everyone):
-            raise ValueError(f"{name} differs between ranks; pass the same value on every rank")
 
 
 def _claim_resources(V: fem.FunctionSpace, discretization: Discretization) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem, geometry
 from numpy.typing import ArrayLike
 
-from l1dolfinx.collective import together
+from l1dolfinx.collective import require_agreement, together
 from l1dolfinx.compat import geometry_dofmap, input_order
 from l1dolfinx.errors import real_number
 from l1dolfinx.space.components import components
@@ -32,8 +32,7 @@ class Probe:
         self._parts, self._comm = [part for _, part in components(u)], mesh.comm
         with together(self._comm):
             x = _as_points(points, mesh.geometry.dim)
-        if any(not np.array_equal(other, x) for other in self._comm.allgather(x)):
-            raise ValueError("points differs between ranks; pass the same points on every rank")
+        require_agreement(self._comm, points=x.tobytes())
 
         cell_map = mesh.topology.index_map(mesh.topology.dim)
         owned = np.arange(cell_map.size_local, dtype=np.int32)
