@@ -63,3 +63,15 @@ def test_blas_threads_do_not_oversubscribe(comm):
         threads = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
     # The reference BLAS has no threads, and is not listed.
     assert max(threads, default=1) * comm.size <= max(comm.size, os.cpu_count())
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_a_problem_that_is_never_destroyed_is_collected(power):
+    V = cases.space(1, 8)
+    for _ in range(2):  # the first round compiles, and the compiler's caches keep its form
+        u = cases.rough(V)
+        F = cases.heat_form(u, 0.5) + u**power * ufl.TestFunction(V) * ufl.dx
+        reference = weakref.ref(l1.FractionalProblem(F, u, GRID).solve())
+    del u, F
+    gc.collect()
+    assert reference() is None
