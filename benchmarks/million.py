@@ -1,4 +1,4 @@
-"""A million unknowns for 10,000 steps, by `solve()` and by stepping. Takes a quarter of an hour."""
+"""A million unknowns for 10,000 steps, by `solve()` and by stepping. Takes 15 minutes."""
 
 from report import measure, report
 
