@@ -31,7 +31,7 @@ class Derivative(Protocol):
         """The value that closed the last step."""
 
     def sum(self) -> np.ndarray:
-        """The known part, in a buffer that the next call overwrites."""
+        """The known part, as a view to read before the history next changes."""
 
     def append(self, values: np.ndarray) -> None:
         """Close the step."""
@@ -55,19 +55,19 @@ class History:
     One array holds, row by row: the exponential modes, the latest value, the increments kept
     exactly, and the current block. When a block begins, one matrix-matrix product writes what the
     past adds to each of its steps into the row that this step's increment will later take. A step
-    then needs one matrix-vector product over the block's rows so far.
+    then adds one matrix-vector product over the block's rows so far, and that row is its sum.
     """
 
     def __init__(self, kernel: Kernel, plan: MemoryPlan, initial: np.ndarray) -> None:
         self._kernel, self._plan = kernel, plan
-        self._rows = np.empty((plan.rows(kernel.grid.steps), initial.size))
+        self._rows = np.empty((plan.vectors(kernel.grid.steps), initial.size))
         self._modes, self.latest = self._rows[: plan.rates.size], self._rows[plan.rates.size]
         self._increments = self._rows[plan.rates.size + 1 :]
-        self._sum = np.zeros(initial.size)
         self._modes[:], self.latest[:] = 0, initial
         self.index = 0  # steps closed
         self._start = 0  # steps closed when the block began
         self._folded = 0  # increments that live on in the modes only
+        self._touched = self._summed = False  # whether the coming step's sum is begun, and done
         self._begin_block()
 
     @property
@@ -76,14 +76,21 @@ class History:
 
     def sum(self) -> np.ndarray:
         position, first = self.index - self._start, self._start - self._folded
-        rows = self._increments[first : first + position + 1]
-        _multiply(self._near[position, : position + 1], rows, self._sum)
-        return self._sum
+        row = self._increments[first + position]
+        if position and not self._summed:
+            if self._touched:
+                self.resume()
+            self._touched = True
+            earlier = self._increments[first : first + position]
+            _multiply(self._near[position, :position], earlier, row, add=True)
+            self._summed = True
+        return np.asarray(row)
 
     def append(self, values: np.ndarray) -> None:
         np.subtract(values, self.latest, out=self._increments[self.index - self._folded])
         self.latest[:] = values
         self.index += 1
+        self._touched = self._summed = False
         if self.index - self._start == self._plan.block and self.index < self._kernel.grid.steps:
             self._begin_block()
 
@@ -91,7 +98,7 @@ class History:
         self.latest += change
         if self.index > 0:
             self._increments[self.index - self._folded - 1] += change
-        if self.index == self._start:
+        if self.index == self._start or self._touched:
             self.resume()
 
     def snapshot(self) -> Snapshot:
@@ -105,6 +112,7 @@ class History:
     def resume(self) -> None:
         far, out = self._weigh_block()
         _multiply(far, self._rows[: far.shape[1]], out)
+        self._touched = self._summed = False
 
     def _begin_block(self) -> None:
         grid, rates = self._kernel.grid, self._plan.rates
@@ -132,7 +140,6 @@ class History:
         self._leading = weights[:, kept:].diagonal().copy()
         # The previous value is the block's first plus its increments, so it needs no row here.
         self._near = self._leading[:, None] - weights[:, kept:]
-        np.fill_diagonal(self._near, 1.0)
 
         modes = plan.amplitudes * decay(plan.rates, elapsed(kernel.grid, n, self._folded))
         # In mid-block, the latest value already includes the block's increments so far.

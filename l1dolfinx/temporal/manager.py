@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from l1dolfinx.errors import number_between, one_of, real_number
+from l1dolfinx.interrupts import uninterrupted
 from l1dolfinx.machine import ranks_on_node, share_cores, threads_for
 from l1dolfinx.temporal.grid import TimeGrid, require_grid
 from l1dolfinx.temporal.history import History
@@ -85,7 +86,7 @@ class L1History:
         array = _real_array(f"the value for step {self.index + 1}", values)
         if array.shape != self._shape:
             raise ValueError(f"values has shape {array.shape}, but initial had shape {self._shape}")
-        with threads_for(array.size):
+        with threads_for(array.size), uninterrupted():
             self._history.append(array.ravel())
 
     def _require_step(self) -> None:

@@ -32,13 +32,9 @@ class MemoryPlan:
     rates: np.ndarray
     amplitudes: np.ndarray
 
-    def rows(self, steps: int) -> int:
-        """The modes, the latest value, and the increments."""
-        return self.rates.size + 1 + min(steps, self.window + self.block)
-
     def vectors(self, steps: int) -> int:
-        """The peak number of vectors held, which adds the sum; there is no other scratch."""
-        return self.rows(steps) + 1
+        """The modes, the latest value, and the increments; there is no other scratch."""
+        return self.rates.size + 1 + min(steps, self.window + self.block)
 
 
 def plan_memory(kernel: Kernel, memory: str, tolerance: float) -> MemoryPlan:
@@ -53,7 +49,7 @@ def plan_memory(kernel: Kernel, memory: str, tolerance: float) -> MemoryPlan:
     compressed = _compress(kernel, tolerance)
     if memory == "auto":
         # A full history reads half its rows per step, on average.
-        return compressed if compressed and 2 * compressed.rows(steps) < steps else full
+        return compressed if compressed and 2 * compressed.vectors(steps) < steps else full
     if compressed is None:
         raise ValueError(
             f'memory="compressed" cannot reach tolerance={tolerance:g} in double precision for '

@@ -6,7 +6,7 @@ from launch import ROOT
 
 LEVELS = {"verification": 6, "problem": 5, "io": 4, "solvers": 3, "forms": 2, "space": 2}
 LEVELS |= {"temporal": 1, "__init__": 7}
-MESH_FREE = {"errors", "machine", "temporal"}
+MESH_FREE = {"errors", "interrupts", "machine", "temporal"}
 
 
 def test_imports_point_down():

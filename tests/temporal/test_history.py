@@ -1,3 +1,4 @@
+import signal
 import tracemalloc
 from math import gamma
 
@@ -7,6 +8,7 @@ import plain
 import pytest
 
 from l1dolfinx import L1History, TimeGrid
+from l1dolfinx.temporal import history as history_module
 from l1dolfinx.temporal import memory as memory_module
 from l1dolfinx.temporal.l1 import L1Kernel
 from l1dolfinx.temporal.schemes import Discretization
@@ -38,6 +40,11 @@ def test_random_histories_match_the_plain_sum(seed):
         for n in range(1, steps + 1):
             leading, known = plain.derivative(scheme, alpha, grid.times, values[:n])
             assert history.leading == pytest.approx(leading, rel=1e-12)
+            assert np.abs(history.sum() - known).max() < 1e-9 * leading
+            if n > 1 and rng.random() < 0.3:
+                values[n - 1] += 1
+                history.amend(np.ones_like(known))
+                _, known = plain.derivative(scheme, alpha, grid.times, values[:n])
             assert np.abs(history.sum() - known).max() < 1e-9 * leading
             wrong = rng.normal(size=values[n].shape) * (n < steps) * (rng.random() < 0.3)
             history.append(values[n] - wrong)
@@ -172,3 +179,24 @@ def test_bad_input_is_named_and_changes_nothing():
     history.append([0, 0])
     with pytest.raises(RuntimeError, match="all 1 steps"):
         history.sum()
+
+
+@pytest.mark.parametrize("count", range(29, 36))
+def test_ctrl_c_never_leaves_a_history_half_changed(count, monkeypatch, ctrl_c):
+    grid, multiply, calls = TimeGrid.uniform(1.0, 100), history_module._multiply, iter(range(999))
+    unbroken = decay(0.5, grid, 3.0)[-1]
+
+    def interrupted(*arguments, **options):
+        multiply(*arguments, **options)
+        if next(calls) == count:
+            signal.raise_signal(ctrl_c)
+
+    monkeypatch.setattr(history_module, "_multiply", interrupted)
+    history, interruptions = L1History(0.5, 1.0, grid), 0
+    while history.index < grid.steps:
+        try:
+            value = history.sum() / (history.leading + 3.0)
+            history.append(value)
+        except KeyboardInterrupt:
+            interruptions += 1
+    assert (interruptions, value) == (1, pytest.approx(unbroken, rel=1e-13))
