@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -58,18 +60,17 @@ def require_valid(
     if equation.has_timed_boundary:
         raise Unsuitable("the Dirichlet data is the time t")
     operator, t = equation.model.operator, equation.model.t
-    if operator and operator.runs_user_code and t is not None:
-        follows = operator.follows(t, discretization.grid.times, equation.vectors)
-        if any_rank(equation.V.mesh.comm, [follows])[0]:
-            raise Unsuitable("the operator depends on the time t")
+    if operator and operator.follows(t, discretization.grid.times, equation.vectors):
+        raise Unsuitable("the operator depends on the time t")
     if equation.source and equation.source.factors is None:
         raise Unsuitable("the source is not written as a sum of products g(t) * f(x)")
     if equation.source and not equation.source.factors_agree():
         raise Unsuitable("a constant in the source differs between ranks")
     _mass_ratios(equation)
-    if operator is None:
-        stiffness, mass = _diagonals(equation)
-        constraints = np.delete(stiffness + mass == 0, equation.model.boundary.dofs)
+    if not (operator and operator.is_shell):
+        matrices = equation.stiffness, equation.masses[0], operator and operator.matrix
+        sizes = _diagonals(equation, matrices).sum(axis=0)
+        constraints = np.delete(sizes == 0, equation.model.boundary.dofs)
         if any_rank(equation.V.mesh.comm, [bool(constraints.any())])[0]:
             raise Unsuitable(
                 "the matrix has zeros on its diagonal, and a saddle point does not project stably"
@@ -146,15 +147,15 @@ def _stiffest(equation: LinearEquation) -> float:
     """Roughly the largest eigenvalue. Steps too short even for that mode need no shift."""
     if equation.stiffness is None or equation.model.operator:
         return math.inf
-    stiffness, mass = _diagonals(equation)
+    stiffness, mass = _diagonals(equation, (equation.stiffness, equation.masses[0]))
     largest = np.max(stiffness[mass > 0] / mass[mass > 0], initial=0.0)
     return float(equation.V.mesh.comm.allreduce(4 * np.nan_to_num(largest), op=MPI.MAX))
 
 
-def _diagonals(equation: LinearEquation) -> np.ndarray:
-    """The sizes of the diagonal entries of the stiffness matrix and of the first mass matrix."""
-    sizes = np.zeros((2, equation.vectors.size))
-    for row, matrix in zip(sizes, (equation.stiffness, equation.masses[0]), strict=True):
+def _diagonals(equation: LinearEquation, matrices: Sequence[Any]) -> np.ndarray:
+    """The sizes of the diagonal entries of each matrix, as rows. None counts as zero."""
+    sizes = np.zeros((len(matrices), equation.vectors.size))
+    for row, matrix in zip(sizes, matrices, strict=True):
         if matrix is not None:
             diagonal = matrix.getDiagonal()
             row[:] = np.abs(diagonal.array_r)

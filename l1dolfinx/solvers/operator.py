@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from l1dolfinx.collective import any_rank
 from l1dolfinx.petsc_tools import VectorPair, owned_size
 from l1dolfinx.space.riemann_liouville import context_of
 
@@ -24,7 +25,7 @@ class Operator:
                 f"operator has the (local, global) sizes {matrix.getSizes()}, but the space of u "
                 f"needs {wanted} for both rows and columns"
             )
-        self.matrix = matrix
+        self.matrix, self._comm = matrix, V.mesh.comm
         self.is_shell = not matrix.getType().endswith(_STORED)
         if not self.is_shell and not matrix.assembled:
             raise ValueError("operator is not assembled; call its assemble() first")
@@ -39,15 +40,21 @@ class Operator:
         """Whether the matrix is a shell that could read anything, the time included."""
         return self.is_shell and self.fractional is None
 
-    def follows(self, t: fem.Constant, times: np.ndarray, vectors: VectorPair) -> bool:
-        """Whether this rank sees a shell's product change as `t` runs through `times`."""
+    def follows(self, t: fem.Constant | None, times: np.ndarray, vectors: VectorPair) -> bool:
+        """Whether a shell's product changes as `t` runs through `times`. Collective."""
+        if t is None or not self.runs_user_code:
+            return False
         now, product = float(t.value), vectors.multiply(self.matrix, self._probe)
-        changes = False
-        for time in times[np.unique(np.linspace(0, times.size - 1, 1000).astype(int))]:
-            t.value = time
-            changes |= not np.array_equal(product, vectors.multiply(self.matrix, self._probe))
-        t.value = now
-        return changes
+        try:
+            # Every time is tried, because a pulse can be as brief as one step.
+            for time in times:
+                t.value = time
+                same = np.array_equal(product, vectors.multiply(self.matrix, self._probe))
+                if any_rank(self._comm, [not same])[0]:
+                    return True
+            return False
+        finally:
+            t.value = now
 
     def changed(self, vectors: VectorPair) -> bool:
         """Whether this rank sees a change since the last call. Collective."""

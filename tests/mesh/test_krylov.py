@@ -5,6 +5,7 @@ import pytest
 import ufl
 from cases import Case
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from ufl import dx, grad, inner
 
 import l1dolfinx as l1
@@ -112,7 +113,8 @@ def test_a_source_that_does_not_separate_is_named():
         case.problem(l1.TimeGrid.uniform(1.0, 5), method="krylov")
 
 
-def test_a_saddle_point_is_not_projected_wrongly():
+@pytest.mark.parametrize("with_operator", [False, True])
+def test_a_saddle_point_is_not_projected_wrongly(with_operator):
     domain = cases.space(2, 4).mesh
     parts = [basix.ufl.element("P", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, None))]
     W, results = fem.functionspace(domain, basix.ufl.mixed_element(parts)), []
@@ -123,7 +125,10 @@ def test_a_saddle_point_is_not_projected_wrongly():
         )
         (u, p), (d, _) = ufl.split(w), ufl.split(l1.caputo(w, 0.5))
         F = (inner(d, v) + inner(grad(u), grad(v)) - p * ufl.div(v) - q * ufl.div(u)) * dx
-        with l1.FractionalProblem(F, w, l1.TimeGrid.uniform(1.0, 500), method=method) as problem:
+        drag = assemble_matrix(fem.form(inner(ufl.TrialFunctions(W)[0], v) * dx))
+        drag.assemble()
+        options = {"method": method, "operator": drag if with_operator else None}
+        with l1.FractionalProblem(F, w, l1.TimeGrid.uniform(1.0, 500), **options) as problem:
             results.append(cases.whole(problem.solve()))
     assert "saddle point" in problem.stats.reason
     assert cases.distance(*results) < 1e-10
