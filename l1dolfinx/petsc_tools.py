@@ -1,6 +1,6 @@
 """Small bridges between PETSc, DOLFINx and NumPy arrays of owned values."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
+
+from l1dolfinx.errors import SolverError
 
 # PETSc's threshold is absolute, which would call a problem in small physical units singular.
 ANY_PIVOT = 1e-300
@@ -42,7 +44,16 @@ def set_type(solver: Any, option: str, kind: str) -> None:
 
 
 def explain(error: Any) -> str:
-    """The lines of a `PETSc.Error` that are not its call stack."""
+    """What a callback raised to cause a `PETSc.Error`, or else its lines without the call stack.
+
+    A Ctrl-C or an exit is no failure to recover from, so it is raised again.
+    """
+    while isinstance(error, PETSc.Error) and error.__cause__:
+        error = error.__cause__
+    if not isinstance(error, Exception):
+        raise error from None
+    if not isinstance(error, PETSc.Error):
+        return str(error) if isinstance(error, SolverError) else f"{error!r} in a callback"
     lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
     return "; ".join(line for line in lines if "() at " not in line)
 
@@ -76,22 +87,25 @@ class VectorPair:
         self._first = PETSc.Vec().createMPI((self.size, None), bsize=block, comm=V.mesh.comm)
         self._second = self._first.duplicate()
 
-    @contextmanager
-    def wrap(self, first: np.ndarray, second: np.ndarray) -> Iterator[tuple[Any, Any]]:
-        """The two arrays as vectors."""
-        self._first.placeArray(first)
-        self._second.placeArray(second)
+    def call(self, operation: Callable[..., None], first: np.ndarray, second: np.ndarray) -> None:
+        """Call `operation` with the two arrays as vectors."""
+        pair = self._first, self._second
         try:
-            yield self._first, self._second
+            pair[0].placeArray(first)
+            pair[1].placeArray(second)
+            operation(*pair)
+        except PETSc.Error:
+            # An error leaves the vectors that PETSc was reading locked for good.
+            self._first, self._second = self._first.duplicate(), self._first.duplicate()
+            raise
         finally:
-            self._first.resetArray()
-            self._second.resetArray()
+            pair[0].resetArray()
+            pair[1].resetArray()
 
     def multiply(self, matrix: Any, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The product of a PETSc matrix with `x`."""
         out = np.empty(self.size) if out is None else out
-        with self.wrap(x, out) as vectors:
-            matrix.mult(*vectors)
+        self.call(matrix.mult, x, out)
         return out
 
     def destroy(self) -> None:

@@ -271,10 +271,14 @@ class FractionalProblem:
                 stack.callback(writer.close)
             wanted = progress if self._comm.rank == 0 else False
             show = stack.enter_context(progress_bar(self._index, last, wanted))
-            self._report(writer, probes)
-            for index in evolution.run(periods):
+
+            def pulse(index: int) -> bool:
                 show(index)
-                stopping = checkpoint is not None and termination.requested()
+                return checkpoint is not None and termination.requested()
+
+            self._report(writer, probes)
+            for index in evolution.run(periods, pulse):
+                stopping = pulse(index)
                 final = stopping or index == last
                 self._report(writer if final or index % every == 0 else None, probes)
                 if checkpoint is not None and (final or index % saving == 0):

@@ -13,7 +13,7 @@ from l1dolfinx.solvers.equation import Equation
 from l1dolfinx.solvers.krylov import Propagator
 from l1dolfinx.solvers.krylov_plan import Unsuitable, plan_krylov, require_valid
 from l1dolfinx.solvers.linear import LinearEquation
-from l1dolfinx.solvers.stepper import Stepper
+from l1dolfinx.solvers.stepper import Pulse, Stepper
 from l1dolfinx.temporal.history import Derivative
 from l1dolfinx.temporal.schemes import Discretization
 
@@ -80,24 +80,25 @@ class Evolution:
     def step(self) -> None:
         """Take one step."""
         with threads_for(self.stepper.values.size):
-            self._advance(self.stepper.index + 1, self._requested == "krylov", undisturbed=False)
+            self._advance(self.stepper.index + 1, self._requested == "krylov", None)
 
-    def run(self, periods: Sequence[int]) -> Iterator[int]:
+    def run(self, periods: Sequence[int], pulse: Pulse) -> Iterator[int]:
         """Go to the end, yielding at least the last index and every multiple of one of `periods`.
 
-        The caller must not change any data on the way.
+        The caller must not change any data on the way. Between two indices that are far apart,
+        `pulse` is called now and then, and can ask for an earlier one.
         """
         last, undisturbed = self.stepper.discretization.grid.steps, False
         while (index := self.stepper.index) < last:
             stop = min([last, *((index // period + 1) * period for period in periods)])
             with threads_for(self.stepper.values.size):
-                self._advance(stop, True, undisturbed)
+                self._advance(stop, True, pulse if undisturbed else None)
             undisturbed = True
             yield self.stepper.index
 
-    def _advance(self, stop: int, may_propagate: bool, undisturbed: bool) -> None:
-        """Take one step, or jump to step `stop` if the propagator is in use."""
-        if self._propagator and not undisturbed:
+    def _advance(self, stop: int, may_propagate: bool, pulse: Pulse | None) -> None:
+        """Take at least one step toward step `stop`. The propagator jumps all the way."""
+        if self._propagator and pulse is None:
             self._check_data(self._propagator)
         elif may_propagate and not self._considered:
             self._consider()
@@ -105,7 +106,7 @@ class Evolution:
             self._shown = self._propagator.value(stop)
             self.stepper.publish(stop, self._shown)
         else:
-            self.stepper.step(undisturbed)
+            self.stepper.advance(stop, pulse)
         self.method = "krylov" if self._propagator else "stepping"
 
     def state(self) -> State:

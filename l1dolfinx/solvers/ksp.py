@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -25,6 +25,7 @@ from l1dolfinx.petsc_tools import (
     temporary_options,
 )
 from l1dolfinx.solvers.choice import Choice, Workload, choose, pivoting
+from l1dolfinx.solvers.planar import PlanarFactor, vertex_points
 from l1dolfinx.solvers.reuse import Reuse
 from l1dolfinx.solvers.system import FractionalPreconditioner, System
 from l1dolfinx.stats import Tally
@@ -62,7 +63,7 @@ class LinearSolver:
         self._given_types: tuple[str | None, str | None] | None = None
         self._configured_for: tuple[bool, bool] | None = None
         self._choice: Choice | None = None
-        self._fallen_back = self._verified = False
+        self._wary = self._fallen_back = self._verified = False
         self._reuse, self._profile = Reuse(), np.empty(0)
         self.expect(solves, warm=True)
         with temporary_options(settings.prefix, {}, settings.options):
@@ -70,6 +71,7 @@ class LinearSolver:
             self._customized = any(
                 key.startswith(("ksp_", "pc_")) for key in database.getAll() if "monitor" not in key
             )
+            self._monitored = any("monitor" in key for key in database.getAll())
             factor = "lu" if database.hasName("pc_factor_mat_solver_type") else ""
             for key, target, default in (("ksp_type", self.ksp, ""), ("pc_type", self._pc, factor)):
                 if kind := database.getString(key, default):
@@ -128,6 +130,32 @@ class LinearSolver:
                     "solver in petsc_options"
                 )
 
+    def substitution_seconds(self, system: System) -> float | None:
+        """The expected time of `substitute`, or None while a solve takes more than that."""
+        settled = self._verified and self._reuse.is_settled(system.version)
+        if settled and self._choice and self._choice.direct and self.ksp.getType() == "preonly":
+            return self._choice.solve
+        return None
+
+    def renumbered_factor(self) -> PlanarFactor | None:
+        """The factor whose own KSP may stand in for `ksp`, on vectors in its order."""
+        if self._settings.comm.size > 1 or self._monitored or self.ksp.getMonitor():
+            return None
+        context = self._pc.getPythonContext() if self._pc.getType() == "python" else None
+        return context if isinstance(context, PlanarFactor) else None
+
+    def substitute(self, ksp: Any, vectors: VectorPair, b: np.ndarray, x: np.ndarray) -> bool:
+        """Solve into `x` with the factorization as it is. Returns whether `x` is finite."""
+        try:
+            with self._tally.timing("solves"):
+                vectors.call(ksp.solve, b, x)
+        except PETSc.Error as error:
+            self.unlock(self.ksp)
+            raise SolverError(f"the linear solver failed with {explain(error)}") from None
+        self._tally.solves += 1
+        self._tally.iterations += 1
+        return not any_rank(self._settings.comm, [not math.isfinite(x.sum())])[0]
+
     def prepare(self, system: System) -> bool:
         """Configure and factorize as far as `system` needs it. Returns whether it factorized."""
         if self._configured_for != (system.symmetric, system.positive):
@@ -169,6 +197,9 @@ class LinearSolver:
         if self._reuse.stale:
             self._reuse.forget()
             return True
+        if self._choice and self._choice.fragile:
+            self._wary, self._configured_for = True, None
+            return True
         if self._fallen_back or self._customized or system.is_shell:
             return False
         self._fallen_back, self._configured_for = self._settings.work.factor_fits, None
@@ -177,6 +208,14 @@ class LinearSolver:
     def reset(self) -> None:
         """Drop a failed factorization, so that the next solve starts afresh."""
         self._fallen_back, self._configured_for = False, None
+
+    def unlock(self, owner: Any) -> None:
+        """Drop the work vectors of the KSP or SNES `owner`, which an error has left locked."""
+        # A reset would also undo what the user has set up in the preconditioner.
+        self.ksp.setPC(PETSc.PC().create(self._settings.comm))
+        owner.reset()
+        self.ksp.setPC(self._pc)
+        self._configured_for = None
 
     def destroy(self) -> None:
         """Free the solver, collectively."""
@@ -190,6 +229,8 @@ class LinearSolver:
             self._given_types = (self.ksp.getType(), self._pc.getType())
         given_ksp, given_pc = self._given_types
         work, fractional = self._settings.work, system.operator and system.operator.fractional
+        if self._customized or system.operator:
+            work = replace(work, planar=False)  # options must reach the factorization itself
         choice = choose(
             work,
             self._solves,
@@ -197,6 +238,7 @@ class LinearSolver:
             symmetric=system.symmetric,
             positive=system.positive,
             direct=given_ksp == "preonly" or system.operator is not None,
+            safe=self._wary or self._customized or self._in_newton,
         )
         if given_pc:
             direct, options = given_pc in ("lu", "cholesky"), {"pc_factor_zeropivot": ANY_PIVOT}
@@ -210,6 +252,10 @@ class LinearSolver:
                 choice = Choice("a Toeplitz inverse", {}, False, choice.setup, choice.solve)
                 self._pc.setType("python")
                 self._pc.setPythonContext(FractionalPreconditioner(fractional.preconditioner))
+            if choice.planar:
+                symmetric = system.symmetric and not self._fallen_back
+                self._pc.setType("python")
+                self._pc.setPythonContext(PlanarFactor(vertex_points(system.V), symmetric))
         if system.is_shell and not fractional:
             # With only the sparse part to precondition it, a short restart would stall.
             choice.options["ksp_gmres_restart"] = 500
@@ -232,6 +278,14 @@ class LinearSolver:
         far = np.any(now > _DRIFT * then) or np.any(then > _DRIFT * now)
         return not any_rank(self._settings.comm, [bool(far)])[0]
 
+    def _iterate(self, b: Any, x: Any) -> None:
+        if not self._customized:
+            # The preconditioned residual estimates the error. Comparing it with the guess saves the
+            # preconditioner's pass over b that PETSc's own test would take.
+            size = x.norm() if self.ksp.getInitialGuessNonzero() else 0.0
+            self.ksp.setTolerances(atol=max(self._settings.rtol * size, 1e-300))
+        self.ksp.solve(b, x)
+
     def _attempt(
         self,
         system: System,
@@ -248,18 +302,10 @@ class LinearSolver:
                 self.ksp.setInitialGuessNonzero(guess is not None)
                 if guess:
                     guess(x)
-            with self._tally.timing("solves"), vectors.wrap(b, x) as pair:
-                if iterates and not self._customized:
-                    # The preconditioned residual estimates the error. Comparing it with the guess
-                    # saves the preconditioner's pass over b that PETSc's own test would take.
-                    size = pair[1].norm() if guess else 0.0
-                    self.ksp.setTolerances(atol=max(self._settings.rtol * size, 1e-300))
-                if fresh:
-                    with self.options():
-                        self.ksp.solve(*pair)
-                else:
-                    self.ksp.solve(*pair)
+            with self._tally.timing("solves"), self.options() if fresh else nullcontext():
+                vectors.call(self._iterate if iterates else self.ksp.solve, b, x)
         except PETSc.Error as error:
+            self.unlock(self.ksp)
             return explain(error)
         self.count()
         code = self.ksp.getConvergedReason()

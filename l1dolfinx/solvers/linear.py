@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.collective import any_rank
+from l1dolfinx.petsc_tools import VectorPair
 from l1dolfinx.solvers.equation import Equation, Model, StepData
 from l1dolfinx.solvers.ksp import LinearSolver
 from l1dolfinx.solvers.source import Source
@@ -19,6 +20,7 @@ class LinearEquation(Equation):
         masses: The matrices M_i, after `refresh`.
         stiffness: The matrix K, if the form has one, after `refresh`.
         source: The vector b, if the form has one.
+        lift: The matrix of the latest step times its boundary values; None if they are all zero.
         has_timed_matrices: Whether the constant t appears in a matrix.
     """
 
@@ -51,8 +53,8 @@ class LinearEquation(Equation):
         self.stiffness: Any = None
         self._leading: list[float] | None = None  # the factors that `system` holds
         self._classified: list[float] | None = None  # those at which it was last classified
-        self._lifted: np.ndarray | None = None  # the boundary values that `_lift` belongs to
-        self._lift: np.ndarray | None = None
+        self._lifted: np.ndarray | None = None  # the boundary values that `lift` belongs to
+        self.lift: np.ndarray | None = None
         self._b, self._x, self._work = np.zeros((3, self.vectors.size))
 
     def refresh(self) -> bool:
@@ -110,18 +112,10 @@ class LinearEquation(Equation):
             self.refresh()
         self.set_leading(step.leading)
         b, fixed = self._b, self.model.boundary.dofs
-        with self.tally.timing("history"):
-            self.vectors.multiply(self.masses[0], step.sums[0], b)
-            for mass, known in zip(self.masses[1:], step.sums[1:], strict=True):
-                b += self.vectors.multiply(mass, known, self._work)
-        with np.errstate(invalid="ignore", over="ignore"):
-            for part in (
-                self.source.vector() if self.source else None,
-                step.extra,
-                self._lifting(step),
-            ):
-                if part is not None:
-                    b -= part
+        with self.tally.timing("history"), np.errstate(invalid="ignore", over="ignore"):
+            self._update_lift(step)
+            parts = (self.source.vector() if self.source else None, step.extra, self.lift)
+            right_hand_side(self.vectors, self.masses, step.sums, parts, b, self._work)
         b[fixed] = 0
 
         def guess(x: np.ndarray) -> None:
@@ -142,18 +136,33 @@ class LinearEquation(Equation):
             product += self.vectors.multiply(mass, derivative, self._work)
         return product
 
-    def _lifting(self, step: StepData) -> np.ndarray | None:
-        """The matrix of the step times the boundary values, or None if they are all zero."""
+    def _update_lift(self, step: StepData) -> None:
         values = step.boundary_values
         if step.undisturbed and values is self._lifted:
-            return self._lift
+            return
         new = self._lifted is None or not np.array_equal(values, self._lifted)
         new, nonzero = any_rank(self.V.mesh.comm, [new, bool(values.any())])
-        self._lifted = values
         if new:
-            self._lift = None
+            self.lift = self._lifted = None
             if nonzero:
                 extended = np.zeros(self.vectors.size)
                 extended[self.model.boundary.dofs] = values
-                self._lift = self._apply(extended, [factor * extended for factor in step.leading])
-        return self._lift
+                self.lift = self._apply(extended, [factor * extended for factor in step.leading])
+        self._lifted = values
+
+
+def right_hand_side(
+    vectors: VectorPair,
+    masses: Sequence[Any],
+    sums: Sequence[np.ndarray],
+    parts: Sequence[np.ndarray | None],
+    out: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Set `out` to each mass times its history sum, minus the `parts` that are present."""
+    vectors.multiply(masses[0], sums[0], out)
+    for k in range(1, len(masses)):
+        out += vectors.multiply(masses[k], sums[k], work)
+    for part in parts:
+        if part is not None:
+            out -= part

@@ -47,7 +47,6 @@ class NewtonEquation(Equation):
         self._f = self._x.duplicate()
         self._step: StepData | None = None
         self._line_search = ""
-        self._failure = ""
 
     @property
     def solver(self) -> Any:
@@ -93,7 +92,6 @@ class NewtonEquation(Equation):
         assert self._step is not None
         snes, settings = self._snes, self.model.settings
         self._x.array_w[self.model.boundary.dofs] = self._step.boundary_values
-        self._failure = ""
         try:
             if line_search != self._line_search:
                 self._set_up(line_search)
@@ -102,7 +100,10 @@ class NewtonEquation(Equation):
         except SolverError as error:
             return str(error)
         except PETSc.Error as error:
-            return self._failure or explain(error)
+            # Resetting a variational inequality would drop its bounds.
+            self.linear_solver.unlock(snes.getKSP() if snes.getType().startswith("vi") else snes)
+            self._x, self._f, self._line_search = self._x.duplicate(), self._f.duplicate(), ""
+            return explain(error)
         if snes.getIterationNumber() > 0:
             self.linear_solver.count()
         if (code := snes.getConvergedReason()) <= 0:
@@ -155,11 +156,7 @@ class NewtonEquation(Equation):
     def _jacobian(self, snes: Any, x: Any, *matrices: Any) -> None:
         if snes.getIterationNumber() > 0:
             self.linear_solver.count()
-        try:
-            self._assemble_jacobian(x)
-        except SolverError as error:
-            self._failure = str(error)
-            raise
+        self._assemble_jacobian(x)
         self.linear_solver.prepare(self.system)
 
     def _assemble_jacobian(self, x: Any) -> None:

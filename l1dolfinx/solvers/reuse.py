@@ -35,6 +35,10 @@ class Reuse:
             self._spent, self._solves = self._price, 0
         return fresh
 
+    def is_settled(self, version: int) -> bool:
+        """Whether this version is the factorized one, and has served more than one solve."""
+        return version == self._version and not (self.stale or self._drifting)
+
     def record(self, iterations: int) -> None:
         """Note what the latest solve cost."""
         self._spent += iterations

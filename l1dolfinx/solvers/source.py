@@ -18,6 +18,7 @@ class Source:
 
     Attributes:
         factors: The UFL expressions g_k, or None if the form does not separate.
+        is_timed: Whether the constant t appears in the form.
     """
 
     def __init__(
@@ -30,11 +31,11 @@ class Source:
     ) -> None:
         self._t, self._tally, self._comm = t, tally, V.mesh.comm
         self._work = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
-        self._is_timed = any(constant is t for constant in form.constants())
+        self.is_timed = any(constant is t for constant in form.constants())
         terms = separate(form, t)
         self.factors = list(terms) if terms else None
         self._weights = None
-        if terms and self._is_timed:
+        if terms and self.is_timed:
             self._weights = fem.Constant(V.mesh, np.zeros(len(terms)))
             form = ufl.Form(
                 [
@@ -53,7 +54,7 @@ class Source:
 
     def vector(self) -> np.ndarray:
         """The owned entries at the present time."""
-        if self._vector is not None and not self._is_timed:
+        if self._vector is not None and not self.is_timed:
             return self._vector
         if self._t is None or self._weights is None:
             self._vector = self._assemble(None)

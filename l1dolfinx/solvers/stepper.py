@@ -1,5 +1,6 @@
 """Time stepping: histories on one side, an equation on the other."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,15 +9,22 @@ from dolfinx import fem
 
 from l1dolfinx.collective import any_rank, require_finite, together
 from l1dolfinx.errors import SolverError
+from l1dolfinx.interrupts import uninterrupted
+from l1dolfinx.solvers.burst import burst
 from l1dolfinx.solvers.equation import Equation, StepData
 from l1dolfinx.solvers.guess import Extrapolation
+from l1dolfinx.solvers.linear import LinearEquation
 from l1dolfinx.space.projection import project
 from l1dolfinx.temporal.history import Derivative
 from l1dolfinx.temporal.schemes import Discretization
 
+# Hears of a step that a burst has reached, and says whether to stop there.
+Pulse = Callable[[int], bool]
+_PULSE_SECONDS = 0.1
+
 
 class Stepper:
-    """Takes one step at a time, and changes no state until the step has succeeded.
+    """Takes steps, and changes no state until a step has succeeded.
 
     Attributes:
         index: The number of steps done.
@@ -71,45 +79,79 @@ class Stepper:
             operator.fractional.require_zero_ends(boundary.dofs, values)
         return values
 
-    def step(self, undisturbed: bool) -> None:
-        """Take the next step. It is `undisturbed` if no code of the user's ran since the last."""
+    def advance(self, stop: int, pulse: Pulse | None) -> None:
+        """Take the next step, or if they are all alike, the steps up to `stop`.
+
+        A `pulse` promises that no code of the user's has run since the last step.
+        """
+        first = self.index
+        undisturbed = pulse is not None and self._has_fixed_data and first >= 2
+        try:
+            if pulse and undisturbed and stop > first + 1:
+                self._burst(stop, pulse)
+            if self.index == first:
+                self._step(undisturbed)
+        except SolverError as error:
+            n, times = self.index + 1, self.discretization.grid.times
+            raise SolverError(f"step {n} (t = {times[n]:.6g}): {error}") from None
+
+    def _burst(self, stop: int, pulse: Pulse) -> None:
+        """Take steps for as long as each is one back-substitution, and succeeds."""
+        equation, discretization, t = self._equation, self.discretization, self._model.t
+        if not isinstance(equation, LinearEquation) or equation.has_timed_matrices:
+            return
+        seconds = equation.linear_solver.substitution_seconds(equation.system)
+        if seconds is None or not discretization.grid.is_uniform:
+            return
+        period = math.ceil(_PULSE_SECONDS / (seconds + 1e-4))
+        # Renumbering a vector there and back costs about what it saves in a step.
+        long = stop - self.index > 2 * discretization.vectors
+        state = self.histories, self._prescribed, self.initial_residual
+        with uninterrupted() as signals, equation.tally.timing("history"):
+            try:
+                with burst(equation, *state, long) as step, np.errstate(all="ignore"):
+                    for n in range(self.index + 1, stop + 1):
+                        if t is not None:
+                            t.value = discretization.grid.times[n]
+                        if not step(discretization.initial_share(n)):
+                            break
+                        self.index = n
+                        if n % period == 0 and any(any_rank(self._comm, [pulse(n), bool(signals)])):
+                            break
+            finally:
+                self.extrapolation = Extrapolation()
+                self.publish(self.index, self.histories[0].latest)
+
+    def _step(self, undisturbed: bool) -> None:
         n, times = self.index + 1, self.discretization.grid.times
-        undisturbed = undisturbed and self._has_fixed_data and n > 2
         # Newton's method works in u, and `update` is free to write to it.
         linear = self._model.structure.is_linear
         saved = self.values if linear and self._update is None else self.values.copy()
         try:
             solution = self._solve(n, undisturbed)
-        except BaseException as error:
+        except BaseException:
             self.publish(n - 1, saved)
-            if isinstance(error, SolverError):
-                raise SolverError(f"step {n} (t = {times[n]:.6g}): {error}") from None
             raise
-        with self._equation.tally.timing("history"):
+        with uninterrupted(), self._equation.tally.timing("history"):
             for history in self.histories:
                 history.append(solution)
             self.extrapolation.record(times[n], solution)
-            self.publish(n, solution)
-        if self._overshoots():
-            solution[self._model.boundary.dofs] = self._model.boundary.values()
+            self.index = n
+            if self._overshoots():
+                solution[self._model.boundary.dofs] = self._model.boundary.values()
             self.publish(n, solution)
 
     def _solve(self, n: int, undisturbed: bool) -> np.ndarray:
-        discretization = self.discretization
-        share, t = discretization.initial_share(n), float(discretization.grid.times[n])
-        if n == 1:
-            jump = self._start(share)
+        t = float(self.discretization.grid.times[n])
+        overshoot = self._start() if n == 1 else 0.0
         self._set_time(t)
         if not undisturbed:
             self._take_in_changes_to_u()
-            self._prescribed = self.boundary_values()
+            self._prescribed = self.boundary_values() + overshoot
         with self._equation.tally.timing("history"):
             leading = [history.leading for history in self.histories]
             sums = [history.sum() for history in self.histories]
-        if n == 1 and discretization.correction:
-            # Data that disagrees with u(0) on the boundary is a jump, and needs the correction too.
-            self._prescribed += discretization.correction * jump
-        carried = self.initial_residual
+        share, carried = self.discretization.initial_share(n), self.initial_residual
         extra = share * carried if share and carried is not None else None
         latest = self.histories[0].latest
 
@@ -119,8 +161,9 @@ class Stepper:
         step = StepData(leading, sums, extra, self._prescribed, guess, undisturbed)
         return self._equation.solve(step)
 
-    def _start(self, share: float) -> np.ndarray:
-        """Begin the histories from u. Returns the boundary data at time 0, minus u there."""
+    def _start(self) -> np.ndarray | float:
+        """Begin the histories from u. Returns what the first step adds to the boundary data."""
+        share = self.discretization.initial_share(1)
         if share:
             self._set_time(0.0)
         require_finite(self._comm, "the initial value u", self.values)
@@ -129,7 +172,7 @@ class Stepper:
         with together(self._comm):
             self.histories = self.discretization.start(initial, velocities)
         if not share:
-            return np.zeros(self._model.boundary.dofs.size)
+            return 0.0
 
         residual = self._equation.residual(initial, [np.zeros_like(initial)] * len(derivatives))
         if any_rank(self._comm, [not np.isfinite(residual).all()])[0]:
@@ -140,7 +183,9 @@ class Stepper:
         if self.discretization.is_wave:
             residual[~self._is_averaged(initial, residual)] = 0
         self.initial_residual = residual
-        return self.boundary_values() - initial[self._model.boundary.dofs]
+        # Data that disagrees with u(0) on the boundary is a jump, and needs the correction too.
+        jump = self.boundary_values() - initial[self._model.boundary.dofs]
+        return np.asarray(self.discretization.correction * jump)
 
     def _is_averaged(self, initial: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """The rows of a wave that have a derivative of order 1 or more.

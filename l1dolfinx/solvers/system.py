@@ -24,7 +24,7 @@ class System:
     """
 
     def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, operator: Operator | None) -> None:
-        self._comm, self._fixed, self.operator = V.mesh.comm, fixed, operator
+        self.V, self._comm, self._fixed, self.operator = V, V.mesh.comm, fixed, operator
         self.sparse: Any = None
         self.matrix: Any = None
         self.version = 0

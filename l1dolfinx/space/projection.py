@@ -194,9 +194,9 @@ def _run_ksp(
     try:
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
-        with temporary_options(prefix, defaults, options), vectors.wrap(rhs, solution) as pair:
+        with temporary_options(prefix, defaults, options):
             ksp.setFromOptions()
-            ksp.solve(*pair)
+            vectors.call(ksp.solve, rhs, solution)
         code = ksp.getConvergedReason()
     finally:
         ksp.destroy()

@@ -184,3 +184,20 @@ def test_a_source_that_is_infinite_at_zero_needs_the_plain_scheme():
     )
     with pytest.raises(l1.SolverError, match="at t = 0"):
         case.trajectory(GRID, scheme="l1-corrected")
+
+
+def test_a_jacobian_that_is_not_finite_is_named_and_can_be_mended():
+    V = cases.space(1, 8)
+    c = fem.Constant(V.mesh, 1.0)
+
+    def form(u, d, v, t):
+        return (d[0] + ufl.sqrt(c * (1 + u**2))) * v * dx + inner(grad(u), grad(v)) * dx
+
+    case = cases.Case(V, form, (0.5,), lambda x: x[0])
+    with case.problem(GRID) as problem:
+        problem.step()
+        c.value = 0
+        with pytest.raises(l1.SolverError, match=r"step 2 .*the matrix is not finite"):
+            problem.step()
+        c.value = 1
+        assert cases.distance(cases.whole(problem.solve()), case.reference(GRID)[-1]) < 1e-10

@@ -201,8 +201,11 @@ def test_any_matrix_serves_and_may_change(comm, kind, method):
     assert cases.worst_distance(values, same.reference(GRID)) < 1e-10
 
 
-def test_a_shell_may_read_the_time(comm):
-    V, grid = cases.space(1, 8), l1.TimeGrid.uniform(1.0, 300)
+@pytest.mark.parametrize(
+    ("steps", "rate"), [(300, lambda t: t), (2048, lambda t: 100.0 * (t == 3 / 2048))]
+)
+def test_a_shell_may_read_the_time(comm, steps, rate):
+    V, grid = cases.space(1, 8), l1.TimeGrid.uniform(1.0, steps)
     t, u, v = fem.Constant(V.mesh, 0.0), l1.project(1.0, V), ufl.TestFunction(V)
     mass = assemble_matrix(fem.form(ufl.TrialFunction(V) * v * dx))
     mass.assemble()
@@ -210,9 +213,37 @@ def test_a_shell_may_read_the_time(comm):
     class Timed(Wrapper):
         def mult(self, shell, x, y):
             super().mult(shell, x, y)
-            y.scale(float(t.value))
+            y.scale(rate(float(t.value)))
 
     A = PETSc.Mat().createPython(mass.getSizes(), Timed(mass), comm)
     A.setUp()
     with l1.FractionalProblem(l1.caputo(u, 1) * v * dx, u, grid, t=t, operator=A) as problem:
-        assert problem.solve().x.array == pytest.approx(np.prod(1 / (1 + grid.times / 300)))
+        exact = np.prod(1 / (1 + rate(grid.times) / steps))
+        assert problem.solve().x.array == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("form", [with_terms, cubic])
+@pytest.mark.parametrize("good_products", [1, 2, 4])
+def test_a_run_continues_after_its_shell_has_raised(comm, form, good_products):
+    V, grid = cases.space(1, 8), l1.TimeGrid.uniform(0.1, 3)
+    mass = fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * dx)
+    matrix, left = assemble_matrix(mass), [np.inf]
+    matrix.assemble()
+
+    class Failing(Wrapper):
+        def mult(self, shell, x, y):
+            left[0] -= 1
+            if left[0] < 0:
+                raise OSError("the table is missing")
+            super().mult(shell, x, y)
+
+    A = PETSc.Mat().createPython(matrix.getSizes(), Failing(matrix), comm)
+    A.setUp()
+    case = Case(V, form, (0.5,), bump, extra=cases.dense(mass))
+    with case.problem(grid, operator=A) as problem:
+        problem.step()
+        left[0] = good_products
+        with pytest.raises(l1.SolverError, match=r"step 2 .*the table is missing"):
+            problem.step()
+        left[0] = np.inf
+        assert cases.distance(whole(problem.solve()), case.reference(grid)[-1]) < 1e-10

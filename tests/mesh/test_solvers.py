@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from ufl import dx, grad, inner
 
 import l1dolfinx as l1
+from l1dolfinx.solvers import choice
 from l1dolfinx.solvers.choice import Workload, choose
 
 GRID = l1.TimeGrid.uniform(1.0, 10)
@@ -57,6 +58,24 @@ def test_3d_gets_multigrid_with_an_extrapolated_guess():
     assert stats.iterations < 0.75 * first * grid.steps
     direct = solution(V, grid, petsc_options={"pc_factor_mat_solver_type": "mumps"})[0]
     assert cases.distance(values, direct) < 1e-10
+
+
+@pytest.mark.parametrize(("across", "smoother"), [(1.0, "bjacobi"), (0.03, None), (1e-3, "sor")])
+def test_multigrid_changes_its_smoother_if_that_diverges(across, smoother, monkeypatch):
+    V, grid = cases.space(2, 64), l1.TimeGrid.uniform(1.0, 3)
+    along, rest = ufl.as_vector([0.8, 0.6]), fem.Constant(V.mesh, across)
+
+    def form(u, d, v, t):
+        flux = rest * grad(u) + inner(along, grad(u)) * along
+        return (d[0] * v + inner(flux, grad(v))) * dx
+
+    case = Case(V, form, (0.5,), lambda x: 1.0 * (x[0] < 0.5), cases.dirichlet(V))
+    direct = case.trajectory(grid)[-1]
+    monkeypatch.setitem(choice._LARGEST_FACTOR, 2, 0)
+    with case.problem(grid) as problem:
+        assert cases.distance(cases.whole(problem.solve()), direct) < 1e-10
+        assert problem.stats.solver == "cg with GAMG multigrid"
+        assert smoother in (None, problem.solver.getPC().getMGSmoother(1).getPC().getType())
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,185 @@
+"""Unattended steps, and the renumbered factorization that they use on planar meshes."""
+
+import signal
+
+import cases
+import pytest
+import ufl
+from cases import Case
+from dolfinx import fem, mesh
+from ufl import dx, grad, inner
+
+import l1dolfinx as l1
+from l1dolfinx.solvers import burst, choice
+from l1dolfinx.temporal import history
+
+GRID = l1.TimeGrid.uniform(1.0, 150)
+
+
+@pytest.fixture(autouse=True)
+def planar(monkeypatch):
+    """Small meshes get the solver of large ones."""
+    monkeypatch.setattr(choice, "_SMALLEST_PLANAR", 0)
+    monkeypatch.setattr(choice, "pivoting", choice.native)
+
+
+@pytest.fixture
+def permutations(monkeypatch):
+    calls, permute = [], burst._permute
+    monkeypatch.setattr(burst, "_permute", lambda *a: calls.append(permute(*a)))
+    return calls
+
+
+def diffusion(u, d, v, t):
+    return d[0] * v * dx + inner(grad(u), grad(v)) * dx
+
+
+def heated(u, d, v, t):
+    return diffusion(u, d, v, t) - ufl.SpatialCoordinate(v.ufl_function_space().mesh)[1] * v * dx
+
+
+def swept(u, d, v, t):
+    x = ufl.SpatialCoordinate(v.ufl_function_space().mesh)
+    return diffusion(u, d, v, t) + (3 * u.dx(0) - ufl.sin(x[0] + 4 * t)) * v * dx
+
+
+def two_terms(u, d, v, t):
+    x = ufl.SpatialCoordinate(v.ufl_function_space().mesh)
+    return diffusion(u, d, v, t) + (x[0] * d[1] - t * x[1]) * v * dx
+
+
+def cubic(u, d, v, t):
+    return diffusion(u, d, v, t) + u**3 * v * dx
+
+
+def make_case(form, orders=(0.5,), V=None):
+    V = V or cases.space(2, 6)
+    data = cases.function(V, lambda x: x[0] * x[1] ** 2)
+
+    def initial(x):
+        return x[0] * x[1] ** 2 + (abs(x[0] - 0.4) < 0.3) * (abs(x[1] - 0.5) < 0.4)
+
+    return Case(V, form, orders, initial, cases.dirichlet(V, data))
+
+
+@pytest.mark.parametrize(
+    ("form", "orders", "scheme", "steps"),
+    [
+        (heated, (0.5,), "l1", 150),
+        (swept, (0.9,), "l1-corrected", 150),
+        (heated, (0.2,), "bdf2", 170),
+        (two_terms, (0.3, 0.7), "l1", 220),
+        (swept, (1.4,), "l1", 150),
+        (heated, (1.0,), "l1", 20),
+    ],
+)
+def test_a_burst_gives_the_plain_sum(form, orders, scheme, steps, permutations, comm):
+    case, grid = make_case(form, orders), l1.TimeGrid.uniform(1.0, steps)
+    with case.problem(grid, scheme=scheme, method="stepping") as problem:
+        values = cases.whole(problem.solve())
+        assert problem.solver.getPC().getType() == "python"
+    assert cases.distance(values, case.reference(grid, scheme)[-1]) < 1e-10
+    assert (problem.stats.solves, problem.stats.factorizations) == (steps, 1)
+    assert len(permutations) == (2 if comm.size == 1 else 0)
+
+
+@pytest.mark.parametrize("form", [heated, swept, cubic])
+@pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+def test_a_changing_matrix_is_factorized_again(form, cell, comm):
+    V = fem.functionspace(mesh.create_unit_square(comm, 7, 5, cell), ("Lagrange", 1))
+    case, grid = make_case(form, V=V), l1.TimeGrid.graded(1.0, 12, 4)
+    with case.problem(grid, method="stepping") as problem:
+        assert cases.distance(cases.whole(problem.solve()), case.reference(grid)[-1]) < 1e-10
+    assert form is cubic or problem.stats.factorizations > 2
+
+
+def test_options_reach_the_factorization_itself():
+    options = {"pc_factor_mat_ordering_type": "rcm"}
+    with make_case(heated).problem(GRID, method="stepping", petsc_options=options) as problem:
+        problem.solve()
+        assert problem.solver.getPC().getType() in ("cholesky", "telescope")
+
+
+def test_a_monitor_sees_every_solve():
+    calls = []
+    with make_case(heated).problem(GRID, method="stepping") as problem:
+        problem.solver.setMonitor(lambda ksp, iteration, norm: calls.append(iteration))
+        problem.solve()
+    assert calls.count(0) == GRID.steps
+
+
+def test_a_checkpoint_between_bursts_continues_the_run(folder, monkeypatch):
+    case, grid = make_case(swept), l1.TimeGrid.uniform(1.0, 300)
+    with case.problem(grid, method="stepping") as problem:
+        save = problem.save_checkpoint
+        monkeypatch.setattr(
+            problem, "save_checkpoint", lambda _: save(folder / f"{problem._index}")
+        )
+        whole = cases.whole(problem.solve(checkpoint=folder / "run", checkpoint_every=157))
+    with case.problem(grid, method="stepping") as problem:
+        problem.load_checkpoint(folder / "157")
+        assert cases.distance(cases.whole(problem.solve()), whole) < 1e-13
+    assert cases.distance(whole, case.trajectory(grid, method="stepping")[-1]) < 1e-13
+
+
+def test_a_failure_in_a_burst_keeps_the_last_good_step():
+    V = cases.space(2, 6)
+    end = fem.Constant(V.mesh, 0.801)
+    case = make_case(lambda u, d, v, t: heated(u, d, v, t) + 1e-200 * ufl.sqrt(end - t) * v * dx)
+    good = make_case(heated).trajectory(GRID, method="stepping")
+    with case.problem(GRID, method="stepping") as problem:
+        with pytest.raises(l1.SolverError, match=r"step 121 .* not finite"):
+            problem.solve()
+        assert cases.distance(cases.whole(problem.u), good[119]) < 1e-13
+        end.value = 2.0
+        assert cases.distance(cases.whole(problem.solve()), good[-1]) < 1e-13
+
+
+def test_sigterm_ends_a_burst(folder, monkeypatch, comm):
+    case, grid = make_case(heated), l1.TimeGrid.uniform(1.0, 2500)
+    signal_on_call(monkeypatch, 40, signal.SIGTERM if comm.rank == 0 else None)
+    with case.problem(grid, method="stepping") as problem:
+        with pytest.raises(SystemExit):
+            problem.solve(checkpoint=folder / "run")
+        assert 2 < problem.stats.steps < grid.steps
+    with case.problem(grid, method="stepping") as problem, case.problem(grid) as unbroken:
+        problem.load_checkpoint(folder / "run")
+        assert cases.distance(cases.whole(problem.solve()), cases.whole(unbroken.solve())) < 1e-10
+
+
+def signal_on_call(monkeypatch, count, number):
+    """Raise a signal just after one of the history's products."""
+    multiply, calls = history._multiply, iter(range(10**9))
+
+    def signalling(*arguments, **options):
+        multiply(*arguments, **options)
+        if next(calls) == count and number:
+            signal.raise_signal(number)
+
+    monkeypatch.setattr(history, "_multiply", signalling)
+
+
+@pytest.mark.parametrize("unattended", [True, False])
+@pytest.mark.parametrize("count", range(28, 38))
+def test_a_run_continues_after_ctrl_c(count, unattended, monkeypatch, ctrl_c):
+    case = make_case(heated)
+    with case.problem(GRID, method="stepping") as problem:
+        unbroken = cases.whole(problem.solve())
+    signal_on_call(monkeypatch, count, ctrl_c)
+    with case.problem(GRID, method="stepping") as problem:
+        with pytest.raises(KeyboardInterrupt):
+            problem.solve() if unattended else list(problem.steps())
+        assert cases.distance(cases.whole(problem.solve()), unbroken) < 1e-13
+
+
+def test_ctrl_c_in_a_callback_is_not_taken_for_a_failure(ctrl_c):
+    case, grid, signals = make_case(cubic), l1.TimeGrid.uniform(1.0, 4), [ctrl_c]
+    with case.problem(grid) as problem:
+        problem.step()
+        problem.solver.setMonitor(
+            lambda *_: signal.raise_signal(signals.pop()) if signals else None
+        )
+        with pytest.raises(KeyboardInterrupt):
+            problem.step()
+        assert problem.stats.steps == 1
+        assert cases.distance(cases.whole(problem.solve()), case.reference(grid)[-1]) < 1e-10
