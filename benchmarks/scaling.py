@@ -1,5 +1,7 @@
 """Ten times the unknowns with multigrid, and two ranks against one. Medians of three rounds."""
 
+from itertools import product
+
 import numpy as np
 from report import measure, report
 
@@ -15,15 +17,13 @@ def compare(first, second):
     return *np.median(ratios, axis=0), a, b
 
 
-# 50,000 unknowns partly fit in the cache, which makes the first pair of sizes the harder one.
-for method, steps, sizes in [
-    ("stepping", 100, (36, 79)),
-    ("auto", 1000, (36, 79)),
-    ("auto", 1000, (46, 100)),
-]:
-    run = {"dim": 3, "steps": steps, "method": method}
+# The cube of 50,000 unknowns partly fits in the cache, which makes its pair the hardest.
+for (dim, *sizes), (method, steps) in product(
+    [(2, 256, 812), (3, 36, 79), (3, 46, 100)], [("stepping", 100), ("auto", 1000)]
+):
+    run = {"dim": dim, "steps": steps, "method": method, "multigrid": True}
     time, memory, small, large = compare(*(run | {"cells": cells} for cells in sizes))
-    print(f"  3D, {large['method']}, {steps} steps, {large['solver']}")
+    print(f"  {dim}D, {large['method']}, {steps} steps, {large['solver']}")
     note = f"{small['unknowns']:,} to {large['unknowns']:,}, {large['seconds']:.1f} s"
     report("time for 10 x the unknowns", time, at_most=14, note=note)
     report("memory for 10 x the unknowns", memory, at_most=11, note=f"{large['megabytes']:.0f} MB")

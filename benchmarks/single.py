@@ -6,10 +6,14 @@ import sys
 from model import Model, comm, peak_megabytes
 
 import l1dolfinx as l1
+from l1dolfinx.solvers import choice
 
 options = json.loads(sys.argv[1])
 imported = peak_megabytes()
 model = Model(options.pop("cells"), options.pop("dim", 2))
+if options.pop("multigrid", False):
+    # In 2D a factorization would win at these sizes.
+    choice.Workload.factor_fits = False
 if beta := options.pop("beta", None):
     options["operator"] = l1.riemann_liouville(model.V, beta)
 seconds, values, stats = model.solve(options.pop("steps"), **options)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from model import Model, distance
+from model import Model, distance, stopwatch
 from report import report
 from rivals import Floor
 
@@ -27,6 +27,15 @@ report("its solves", stats.solves, at_most=100, note=f"{stats.method}, {stats.so
 report("its distance from stepping", distance(solved, stepped), at_most=1e-10)
 report("time for 10 x the steps, stepping", rows[10_000][1] / rows[1000][1], at_most=11)
 report("time for 10 x the steps, solve()", rows[10_000][2] / rows[1000][2], at_most=11)
+
+attended = []
+for _ in range(3):
+    before = floor.seconds(1500)
+    with stopwatch() as watch, model.problem(3000) as problem:
+        for _ in problem.steps():
+            pass
+    attended.append(watch.seconds / (before + floor.seconds(1500)))
+report("a loop over steps() / floor, N = 3,000", np.median(attended))
 
 figure = Figure(figsize=(5.5, 3.6), layout="constrained")
 axes = figure.subplots()
