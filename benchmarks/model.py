@@ -38,13 +38,10 @@ def distance(values, reference):
     return float(np.linalg.norm(values - reference) / np.linalg.norm(reference))
 
 
-def make_ksp(matrix, options, context=None):
+def make_ksp(matrix, options):
     ksp, database = PETSc.KSP().create(comm), PETSc.Options("benchmark_")
     ksp.setOptionsPrefix("benchmark_")
     ksp.setOperators(matrix)
-    if context:
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(context)
     options = {"ksp_type": "preonly"} | options
     for key, value in options.items():
         database[key] = value

@@ -6,7 +6,6 @@ Run it under mpiexec for the figures on several ranks.
 from model import Model, comm, make_ksp, stopwatch
 
 from l1dolfinx.solvers import choice
-from l1dolfinx.solvers.planar import PlanarFactor, vertex_points
 
 for dim, cells in [(2, 64), (2, 128), (2, 256), (2, 512), (3, 12), (3, 24), (3, 40)]:
     model = Model(cells, dim)
@@ -19,8 +18,7 @@ for dim, cells in [(2, 64), (2, 128), (2, 256), (2, 512), (3, 12), (3, 24), (3, 
             continue
         method = {"ksp_type": "preonly" if solver.direct else "cg", "ksp_rtol": 1e-12}
         with stopwatch() as setup:
-            context = PlanarFactor(vertex_points(model.V), True) if solver.planar else None
-            ksp = make_ksp(system, solver.options | method, context)
+            ksp = make_ksp(system, solver.options | method)
         with stopwatch() as solves:
             for _ in range(10):
                 ksp.solve(b, x)

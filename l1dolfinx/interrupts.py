@@ -8,10 +8,11 @@ from typing import Any
 
 
 @contextmanager
-def uninterrupted() -> Iterator[list[Any]]:
+def uninterrupted(unless_repeated: bool = False) -> Iterator[list[Any]]:
     """Deliver a SIGINT only after the block, so that a run can be saved or continued after it.
 
-    The list is empty until a signal is waiting.
+    The list is empty until a signal is waiting. A block that can take long should yield to a second
+    signal, with `unless_repeated`.
     """
     received: list[Any] = []
     handler = signal.getsignal(signal.SIGINT)
@@ -19,7 +20,13 @@ def uninterrupted() -> Iterator[list[Any]]:
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield received
         return
-    signal.signal(signal.SIGINT, lambda *arguments: received.append(arguments))
+
+    def hold(number: int, frame: Any) -> None:
+        if received and unless_repeated:
+            handler(*received.pop())
+        received.append((number, frame))
+
+    signal.signal(signal.SIGINT, hold)
     try:
         yield received
     finally:

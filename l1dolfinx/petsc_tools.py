@@ -44,16 +44,19 @@ def set_type(solver: Any, option: str, kind: str) -> None:
 
 
 def explain(error: Any) -> str:
-    """What a callback raised to cause a `PETSc.Error`, or else its lines without the call stack.
+    """What went wrong in a `PETSc.Error`, without the call stack.
 
-    A Ctrl-C or an exit is no failure to recover from, so it is raised again.
+    No other solver can mend what a callback has raised, unless it is a `SolverError`. So a Ctrl-C
+    or an exit is raised again, and anything else as the cause of a `SolverError`.
     """
     while isinstance(error, PETSc.Error) and error.__cause__:
         error = error.__cause__
+    if isinstance(error, SolverError):
+        return str(error)
     if not isinstance(error, Exception):
         raise error from None
     if not isinstance(error, PETSc.Error):
-        return str(error) if isinstance(error, SolverError) else f"{error!r} in a callback"
+        raise SolverError(f"a callback of the solver raised {error!r}") from error
     lines = [line.partition("] ")[2] or line for line in str(error).splitlines()]
     return "; ".join(line for line in lines if "() at " not in line)
 

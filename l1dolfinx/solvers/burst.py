@@ -33,7 +33,7 @@ def burst(
     ksp = solver.ksp
     order: Any = slice(None)
     with ExitStack() as stack:
-        if long and (factor := solver.renumbered_factor()):
+        if long and (factor := solver.renumbered):
             ksp, order = factor.ksp, factor.order.array.astype(np.intp)
             places = order.argsort()
             masses = [mass.permute(factor.order, factor.order) for mass in masses]

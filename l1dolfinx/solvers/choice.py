@@ -21,8 +21,6 @@ from l1dolfinx.petsc_tools import ANY_PIVOT
 
 # Sizes beyond which the factor no longer fits comfortably on a node, by dimension.
 _LARGEST_FACTOR = {1: 1e8, 2: 3e6, 3: 3e5}
-# Below this size, a preconditioner in Python costs more than its order saves.
-_SMALLEST_PLANAR = 10_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Workload:
         suits_multigrid: Whether the space is scalar and continuous.
         width: The dofs of a cell, relative to P1 on a simplex.
         even: Whether all cells have about the same size.
-        planar: Whether the dofs are the vertices of a mesh in the plane.
     """
 
     dimension: int
@@ -45,7 +42,6 @@ class Workload:
     suits_multigrid: bool
     width: float
     even: bool = False
-    planar: bool = False
 
     @classmethod
     def of(cls, V: fem.FunctionSpace) -> Workload:
@@ -54,9 +50,7 @@ class Workload:
         unknowns = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         scalar = not element.num_sub_elements and element.sobolev_space.name == "H1"
         width = element.dim / (dimension + 1)
-        planar = scalar and V.mesh.geometry.dim == dimension == 2
-        planar = planar and element.entity_dofs[0] == [[k] for k in range(element.dim)]
-        return cls(dimension, unknowns, V.mesh.comm.size, scalar, width, _is_even(V.mesh), planar)
+        return cls(dimension, unknowns, V.mesh.comm.size, scalar, width, _is_even(V.mesh))
 
     @property
     def factor_fits(self) -> bool:
@@ -68,9 +62,7 @@ class Workload:
 class Choice:
     """A preconditioner with its expected seconds to set up and to solve.
 
-    Attributes:
-        planar: Whether it is a `PlanarFactor`, which no options can select.
-        fragile: Whether `choose` has a slower and safer form of it.
+    It is `fragile` if `choose` has a slower and safer form of it.
     """
 
     name: str
@@ -78,7 +70,6 @@ class Choice:
     direct: bool
     setup: float
     solve: float
-    planar: bool = False
     fragile: bool = False
 
     def seconds(self, solves: int, warm: bool) -> float:
@@ -125,11 +116,6 @@ def native(work: Workload, symmetric: bool) -> Choice:
         2: (3.3e-8 * n**1.5, 1.5e-8 * n**1.1),
         3: (6e-9 * n**2, 9e-9 * n ** (4 / 3)),
     }[work.dimension]
-    setup, solve = setup * work.width, solve * work.width**0.5
-    name = f"PETSc {kind}" + " on rank 0" * (work.ranks > 1)
-    # On a strongly graded mesh, straight cuts leave up to 40% more fill than METIS.
-    if work.planar and work.even and n >= _SMALLEST_PLANAR:
-        return Choice(name, {}, True, 0.8 * setup, solve, planar=True)
     # PETSc's own dissection is quicker, and as good as METIS on small, even meshes in 2D.
     plain = work.dimension == 2 and work.even and n < 100_000
     ordering = "metisnd" if PETSc.Sys.hasExternalPackage("metis") and not plain else "nd"
@@ -139,12 +125,14 @@ def native(work: Workload, symmetric: bool) -> Choice:
         "pc_factor_mat_ordering_type": "rcm" if work.dimension == 1 else ordering,
         "pc_factor_zeropivot": ANY_PIVOT,
     }
+    name = f"PETSc {kind}"
     if work.ranks > 1:
         # It is serial, yet gathering each right-hand side beats a parallel back-substitution.
         options = {f"telescope_{key}": value for key, value in options.items()}
         options |= {"pc_type": "telescope", "telescope_ksp_type": "preonly"}
         options |= {"pc_telescope_reduction_factor": work.ranks}
-    return Choice(name, options, True, setup, solve)
+        name += " on rank 0"
+    return Choice(name, options, True, setup * work.width, solve * work.width**0.5)
 
 
 def pivoting(work: Workload, symmetric: bool) -> Choice:
@@ -172,8 +160,8 @@ def pivoting(work: Workload, symmetric: bool) -> Choice:
 def multigrid(work: Workload, incomplete: bool) -> Choice:
     """Smoothed aggregation, whose cost is linear in the unknowns and shared by the ranks.
 
-    An `incomplete` Cholesky factor smooths better than SOR and streams half the memory, but can
-    diverge under strong anisotropy. CG then reports an indefinite preconditioner.
+    An `incomplete` Cholesky factor smooths better than SOR and streams less memory, but can diverge
+    under strong anisotropy. CG then reports an indefinite preconditioner.
     """
     options = {
         "pc_type": "gamg",

@@ -8,6 +8,7 @@ import numpy as np
 
 from l1dolfinx.collective import any_rank, require_finite, together
 from l1dolfinx.errors import SolverError
+from l1dolfinx.interrupts import uninterrupted
 from l1dolfinx.machine import threads_for
 from l1dolfinx.solvers.equation import Equation
 from l1dolfinx.solvers.krylov import Propagator
@@ -79,8 +80,7 @@ class Evolution:
 
     def step(self) -> None:
         """Take one step."""
-        with threads_for(self.stepper.values.size):
-            self._advance(self.stepper.index + 1, self._requested == "krylov", None)
+        self._advance(self.stepper.index + 1, self._requested == "krylov", False, lambda _: False)
 
     def run(self, periods: Sequence[int], pulse: Pulse) -> Iterator[int]:
         """Go to the end, yielding at least the last index and every multiple of one of `periods`.
@@ -91,23 +91,23 @@ class Evolution:
         last, undisturbed = self.stepper.discretization.grid.steps, False
         while (index := self.stepper.index) < last:
             stop = min([last, *((index // period + 1) * period for period in periods)])
-            with threads_for(self.stepper.values.size):
-                self._advance(stop, True, pulse if undisturbed else None)
+            self._advance(stop, True, undisturbed, pulse)
             undisturbed = True
             yield self.stepper.index
 
-    def _advance(self, stop: int, may_propagate: bool, pulse: Pulse | None) -> None:
+    def _advance(self, stop: int, may_propagate: bool, undisturbed: bool, pulse: Pulse) -> None:
         """Take at least one step toward step `stop`. The propagator jumps all the way."""
-        if self._propagator and pulse is None:
-            self._check_data(self._propagator)
-        elif may_propagate and not self._considered:
-            self._consider()
-        if self._propagator:
-            self._shown = self._propagator.value(stop)
-            self.stepper.publish(stop, self._shown)
-        else:
-            self.stepper.advance(stop, pulse)
-        self.method = "krylov" if self._propagator else "stepping"
+        with threads_for(self.stepper.values.size), uninterrupted(unless_repeated=True):
+            if self._propagator and not undisturbed:
+                self._check_data(self._propagator)
+            elif may_propagate and not self._considered:
+                self._consider()
+            if self._propagator:
+                self._shown = self._propagator.value(stop)
+                self.stepper.publish(stop, self._shown)
+            else:
+                self.stepper.advance(stop, undisturbed, pulse)
+            self.method = "krylov" if self._propagator else "stepping"
 
     def state(self) -> State:
         """The present state, mostly as views."""

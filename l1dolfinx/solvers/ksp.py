@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -21,10 +21,10 @@ from l1dolfinx.petsc_tools import (
     explain,
     inexactness,
     reason_name,
-    set_type,
     temporary_options,
 )
 from l1dolfinx.solvers.choice import Choice, Workload, choose, pivoting
+from l1dolfinx.solvers.overrides import Overrides
 from l1dolfinx.solvers.planar import PlanarFactor, vertex_points
 from l1dolfinx.solvers.reuse import Reuse
 from l1dolfinx.solvers.system import FractionalPreconditioner, System
@@ -49,8 +49,12 @@ class SolverSettings:
 class LinearSolver:
     """Solves with a `System`.
 
-    What the user sets wins, whether by options, by PETSc's database or on `ksp` itself before the
-    first solve. The defaults fill in the rest when the matrix is first known.
+    What the user sets wins, whether by options, by PETSc's database or on `ksp` itself. The
+    defaults fill in the rest when the matrix is first known.
+
+    Attributes:
+        expects_burst: Whether most solves will be made through `renumbered`, if there is one.
+        renumbered: The factorization, if it is one that a burst can use in its own order.
     """
 
     def __init__(self, settings: SolverSettings, solves: int, ksp: Any = None) -> None:
@@ -60,30 +64,20 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(settings.prefix)
         self._pc = self.ksp.getPC()
         self.ksp.setTolerances(rtol=settings.rtol, atol=1e-300, max_it=_MOST_ITERATIONS)
-        self._given_types: tuple[str | None, str | None] | None = None
         self._configured_for: tuple[bool, bool] | None = None
         self._choice: Choice | None = None
         self._wary = self._fallen_back = self._verified = False
         self._reuse, self._profile = Reuse(), np.empty(0)
+        self.expects_burst = self._revealed = False
+        self.renumbered: PlanarFactor | None = None
         self.expect(solves, warm=True)
-        with temporary_options(settings.prefix, {}, settings.options):
-            database = PETSc.Options(settings.prefix)
-            self._customized = any(
-                key.startswith(("ksp_", "pc_")) for key in database.getAll() if "monitor" not in key
-            )
-            self._monitored = any("monitor" in key for key in database.getAll())
-            factor = "lu" if database.hasName("pc_factor_mat_solver_type") else ""
-            for key, target, default in (("ksp_type", self.ksp, ""), ("pc_type", self._pc, factor)):
-                if kind := database.getString(key, default):
-                    set_type(target, key, kind)
-        self._as_built, self._by_hand = self._signature(), False
+        self._user = Overrides(self.ksp, settings.options)
 
     @property
     def was_set_by_hand(self) -> bool:
-        """Whether the user has set up `ksp` itself, which shows only before the defaults do."""
-        if self._given_types is None:
-            self._by_hand = self._signature() != self._as_built
-        return self._by_hand
+        """Whether the user has set up `ksp` itself."""
+        self._follow_user()
+        return self._user.by_hand
 
     @property
     def description(self) -> str:
@@ -95,6 +89,14 @@ class LinearSolver:
             self._choice.name if kind in (None, "preonly") else f"{kind} with {self._choice.name}"
         )
 
+    def reveal(self) -> Any:
+        """`ksp` for the user, who may expect anything that PETSc's own factorizations offer."""
+        self._revealed = True
+        if self.renumbered:
+            self.renumbered, self._verified = None, False
+            self._set_up("preonly", fresh=True)
+        return self.ksp
+
     def expect(self, solves: int, *, warm: bool) -> None:
         """Choose afresh, for this many solves with or without a good first guess."""
         self._solves, self._warm, self._configured_for = solves, warm, None
@@ -102,7 +104,7 @@ class LinearSolver:
     def options(self) -> AbstractContextManager[None]:
         """The options, in place. Nested solvers read theirs as late as the first solve."""
         defaults = {"ksp_gmres_restart": 100, **(self._choice.options if self._choice else {})}
-        if not self._customized:
+        if not self._user.customized:
             defaults["ksp_converged_use_initial_residual_norm"] = True
         return temporary_options(self._settings.prefix, defaults, self._settings.options)
 
@@ -137,13 +139,6 @@ class LinearSolver:
             return self._choice.solve
         return None
 
-    def renumbered_factor(self) -> PlanarFactor | None:
-        """The factor whose own KSP may stand in for `ksp`, on vectors in its order."""
-        if self._settings.comm.size > 1 or self._monitored or self.ksp.getMonitor():
-            return None
-        context = self._pc.getPythonContext() if self._pc.getType() == "python" else None
-        return context if isinstance(context, PlanarFactor) else None
-
     def substitute(self, ksp: Any, vectors: VectorPair, b: np.ndarray, x: np.ndarray) -> bool:
         """Solve into `x` with the factorization as it is. Returns whether `x` is finite."""
         try:
@@ -158,10 +153,11 @@ class LinearSolver:
 
     def prepare(self, system: System) -> bool:
         """Configure and factorize as far as `system` needs it. Returns whether it factorized."""
+        self._follow_user()
         if self._configured_for != (system.symmetric, system.positive):
             self.configure(system)
-        assert self._choice is not None and self._given_types is not None
-        given = self._given_types[0]
+        assert self._choice is not None
+        given = self._user.ksp_type
         fresh = self._reuse.decide(
             system.version, lambda: given != "preonly" and self._near(system)
         )
@@ -169,17 +165,10 @@ class LinearSolver:
         doubtful = self._in_newton or self._fallen_back
         exact = self._choice.direct and not (self._reuse.stale or system.is_shell or doubtful)
         # CG needs a definite preconditioner, and the user's own may not be one.
-        definite = system.symmetric and self._given_types[1] is None and not doubtful
+        definite = system.symmetric and self._user.pc_type is None and not doubtful
         kind = given or ("preonly" if exact else "cg" if definite else "gmres")
         if fresh or kind != self.ksp.getType():
-            with self.options(), self._tally.timing("factorization"):
-                self._pc.setReusePreconditioner(not fresh)
-                self.ksp.setType(kind)
-                self.ksp.setFromOptions()
-                self.ksp.setInitialGuessNonzero(False)
-                self.ksp.setUp()
-                self._pc.setUp()
-                self._pc.setReusePreconditioner(True)
+            self._set_up(kind, fresh)
         if fresh:
             self._tally.factorizations += 1
             self._verified, self._profile = False, system.profile()
@@ -200,7 +189,7 @@ class LinearSolver:
         if self._choice and self._choice.fragile:
             self._wary, self._configured_for = True, None
             return True
-        if self._fallen_back or self._customized or system.is_shell:
+        if self._fallen_back or self._user.customized or system.is_shell:
             return False
         self._fallen_back, self._configured_for = self._settings.work.factor_fits, None
         return self._fallen_back
@@ -224,13 +213,12 @@ class LinearSolver:
 
     def configure(self, system: System) -> None:
         """Choose the preconditioner for this kind of matrix, without setting it up."""
-        if self._given_types is None:
-            self._customized |= self.was_set_by_hand
-            self._given_types = (self.ksp.getType(), self._pc.getType())
-        given_ksp, given_pc = self._given_types
+        self._follow_user()
+        self._user.look_away()
+        given_ksp, given_pc = self._user.ksp_type, self._user.pc_type
         work, fractional = self._settings.work, system.operator and system.operator.fractional
-        if self._customized or system.operator:
-            work = replace(work, planar=False)  # options must reach the factorization itself
+        # The user's options may be meant for PETSc's own factorization, or for the SOR smoother.
+        plain, self.renumbered = self._user.exist, None
         choice = choose(
             work,
             self._solves,
@@ -238,7 +226,7 @@ class LinearSolver:
             symmetric=system.symmetric,
             positive=system.positive,
             direct=given_ksp == "preonly" or system.operator is not None,
-            safe=self._wary or self._customized or self._in_newton,
+            safe=plain or self._wary or self._in_newton,
         )
         if given_pc:
             direct, options = given_pc in ("lu", "cholesky"), {"pc_factor_zeropivot": ANY_PIVOT}
@@ -252,10 +240,8 @@ class LinearSolver:
                 choice = Choice("a Toeplitz inverse", {}, False, choice.setup, choice.solve)
                 self._pc.setType("python")
                 self._pc.setPythonContext(FractionalPreconditioner(fractional.preconditioner))
-            if choice.planar:
-                symmetric = system.symmetric and not self._fallen_back
-                self._pc.setType("python")
-                self._pc.setPythonContext(PlanarFactor(vertex_points(system.V), symmetric))
+            elif self.expects_burst and not (plain or self._revealed or system.operator):
+                self._renumber(system, choice)
         if system.is_shell and not fractional:
             # With only the sparse part to precondition it, a short restart would stall.
             choice.options["ksp_gmres_restart"] = 500
@@ -263,8 +249,29 @@ class LinearSolver:
         self._choice, self._configured_for = choice, (system.symmetric, system.positive)
         self._reuse = Reuse(choice.setup / choice.solve)
 
-    def _signature(self) -> tuple[Any, ...]:
-        return self.ksp.getType(), self._pc.getType(), self.ksp.getTolerances()
+    def _renumber(self, system: System, choice: Choice) -> None:
+        is_native = choice.options.get("pc_factor_mat_solver_type") == "petsc"
+        if is_native and (points := vertex_points(system.V)) is not None:
+            self.renumbered = PlanarFactor(points, choice.options["pc_type"])
+            self._pc.setType("python")
+            self._pc.setPythonContext(self.renumbered)
+
+    def _set_up(self, kind: str, fresh: bool) -> None:
+        self._user.look_away()
+        with self.options(), self._tally.timing("factorization"):
+            self._pc.setReusePreconditioner(not fresh)
+            self.ksp.setType(kind)
+            if not self.renumbered:
+                self.ksp.setFromOptions()
+            self.ksp.setInitialGuessNonzero(False)
+            self.ksp.setUp()
+            self._pc.setUp()
+            self._pc.setReusePreconditioner(True)
+        self._user.watch()
+
+    def _follow_user(self) -> None:
+        if self._user.update():
+            self._pc, self._configured_for = self.ksp.getPC(), None
 
     def _near(self, system: System) -> bool:
         """Whether the matrix is close enough to the factorized one to trust the residual.
@@ -279,7 +286,7 @@ class LinearSolver:
         return not any_rank(self._settings.comm, [bool(far)])[0]
 
     def _iterate(self, b: Any, x: Any) -> None:
-        if not self._customized:
+        if not self._user.customized:
             # The preconditioned residual estimates the error. Comparing it with the guess saves the
             # preconditioner's pass over b that PETSc's own test would take.
             size = x.norm() if self.ksp.getInitialGuessNonzero() else 0.0
@@ -322,8 +329,8 @@ class LinearSolver:
         if self._verified and not (untested and iterates):
             return ""
         # One check vouches for a factorization. The user's own solver may be a looser one.
-        share = 1.0 if self._customized and not untested else 1e-2
-        rounding = (1e-8 if self._customized else 1e-11) if untested else math.inf
+        share = 1.0 if self._user.customized and not untested else 1e-2
+        rounding = (1e-8 if self._user.customized else 1e-11) if untested else math.inf
         failure = inexactness(system.matrix, system.sparse, vectors, b, x, share, rounding)
         self._verified = any_rank(self._settings.comm, [bool(b.any())])[0] and not failure
         return failure

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.collective import any_rank
+from l1dolfinx.interrupts import uninterrupted
 from l1dolfinx.petsc_tools import VectorPair
 from l1dolfinx.solvers.equation import Equation, Model, StepData
 from l1dolfinx.solvers.ksp import LinearSolver
@@ -57,6 +58,7 @@ class LinearEquation(Equation):
         self.lift: np.ndarray | None = None
         self._b, self._x, self._work = np.zeros((3, self.vectors.size))
 
+    @uninterrupted()
     def refresh(self) -> bool:
         """Assemble what is out of date. Returns whether any data other than t had changed."""
         operator = self.model.operator

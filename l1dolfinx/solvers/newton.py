@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -47,9 +48,11 @@ class NewtonEquation(Equation):
         self._f = self._x.duplicate()
         self._step: StepData | None = None
         self._line_search = ""
+        self._options = ExitStack()
 
     @property
     def solver(self) -> Any:
+        self.linear_solver.reveal()
         return self._snes
 
     def residual(self, u: np.ndarray, derivatives: Sequence[np.ndarray]) -> np.ndarray:
@@ -95,7 +98,8 @@ class NewtonEquation(Equation):
         try:
             if line_search != self._line_search:
                 self._set_up(line_search)
-            with self.linear_solver.options(), self.tally.timing("solves"):
+            with self._options, self.tally.timing("solves"):
+                self._options.enter_context(self.linear_solver.options())
                 snes.solve(None, self._x)
         except SolverError as error:
             return str(error)
@@ -157,7 +161,10 @@ class NewtonEquation(Equation):
         if snes.getIterationNumber() > 0:
             self.linear_solver.count()
         self._assemble_jacobian(x)
+        # The options of the solver so far must not override those of one that is chosen now.
+        self._options.close()
         self.linear_solver.prepare(self.system)
+        self._options.enter_context(self.linear_solver.options())
 
     def _assemble_jacobian(self, x: Any) -> None:
         self._load(x.array_r, self._derivatives(x.array_r))

@@ -47,6 +47,12 @@ class Stepper:
             or equation.has_timed_boundary
             or (operator and operator.runs_user_code)
         )
+        self._has_alike_steps = (
+            self._has_fixed_data
+            and discretization.grid.is_uniform
+            and isinstance(equation, LinearEquation)
+            and not equation.has_timed_matrices
+        )
         self._prescribed = np.empty(0)  # the Dirichlet values of the latest step
         self.resume(discretization, 0, [], None)
 
@@ -79,33 +85,33 @@ class Stepper:
             operator.fractional.require_zero_ends(boundary.dofs, values)
         return values
 
-    def advance(self, stop: int, pulse: Pulse | None) -> None:
+    def advance(self, stop: int, undisturbed: bool, pulse: Pulse) -> None:
         """Take the next step, or if they are all alike, the steps up to `stop`.
 
-        A `pulse` promises that no code of the user's has run since the last step.
+        They are `undisturbed` if no code of the user's ran since the last one.
         """
         first = self.index
-        undisturbed = pulse is not None and self._has_fixed_data and first >= 2
+        undisturbed = undisturbed and self._has_fixed_data and first >= 2
         try:
-            if pulse and undisturbed and stop > first + 1:
-                self._burst(stop, pulse)
+            if self._has_alike_steps and stop > first + 1:
+                # Renumbering a vector there and back costs about what it saves in a step.
+                long = stop - first > 2 * self.discretization.vectors
+                self._equation.linear_solver.expects_burst = long
+                if undisturbed:
+                    self._burst(stop, pulse, long)
             if self.index == first:
                 self._step(undisturbed)
         except SolverError as error:
             n, times = self.index + 1, self.discretization.grid.times
-            raise SolverError(f"step {n} (t = {times[n]:.6g}): {error}") from None
+            raise SolverError(f"step {n} (t = {times[n]:.6g}): {error}") from error.__cause__
 
-    def _burst(self, stop: int, pulse: Pulse) -> None:
+    def _burst(self, stop: int, pulse: Pulse, long: bool) -> None:
         """Take steps for as long as each is one back-substitution, and succeeds."""
         equation, discretization, t = self._equation, self.discretization, self._model.t
-        if not isinstance(equation, LinearEquation) or equation.has_timed_matrices:
-            return
-        seconds = equation.linear_solver.substitution_seconds(equation.system)
-        if seconds is None or not discretization.grid.is_uniform:
+        assert isinstance(equation, LinearEquation)
+        if (seconds := equation.linear_solver.substitution_seconds(equation.system)) is None:
             return
         period = math.ceil(_PULSE_SECONDS / (seconds + 1e-4))
-        # Renumbering a vector there and back costs about what it saves in a step.
-        long = stop - self.index > 2 * discretization.vectors
         state = self.histories, self._prescribed, self.initial_residual
         with uninterrupted() as signals, equation.tally.timing("history"):
             try:

@@ -10,16 +10,16 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import l1dolfinx as l1
-from l1dolfinx.solvers import burst, choice
+from l1dolfinx.solvers import burst, choice, planar
 from l1dolfinx.temporal import history
 
 GRID = l1.TimeGrid.uniform(1.0, 150)
 
 
 @pytest.fixture(autouse=True)
-def planar(monkeypatch):
+def renumbering(monkeypatch):
     """Small meshes get the solver of large ones."""
-    monkeypatch.setattr(choice, "_SMALLEST_PLANAR", 0)
+    monkeypatch.setattr(planar, "_SMALLEST", 0)
     monkeypatch.setattr(choice, "pivoting", choice.native)
 
 
@@ -77,27 +77,41 @@ def test_a_burst_gives_the_plain_sum(form, orders, scheme, steps, permutations, 
     case, grid = make_case(form, orders), l1.TimeGrid.uniform(1.0, steps)
     with case.problem(grid, scheme=scheme, method="stepping") as problem:
         values = cases.whole(problem.solve())
-        assert problem.solver.getPC().getType() == "python"
     assert cases.distance(values, case.reference(grid, scheme)[-1]) < 1e-10
     assert (problem.stats.solves, problem.stats.factorizations) == (steps, 1)
     assert len(permutations) == (2 if comm.size == 1 else 0)
 
 
-@pytest.mark.parametrize("form", [heated, swept, cubic])
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
-def test_a_changing_matrix_is_factorized_again(form, cell, comm):
-    V = fem.functionspace(mesh.create_unit_square(comm, 7, 5, cell), ("Lagrange", 1))
-    case, grid = make_case(form, V=V), l1.TimeGrid.graded(1.0, 12, 4)
-    with case.problem(grid, method="stepping") as problem:
-        assert cases.distance(cases.whole(problem.solve()), case.reference(grid)[-1]) < 1e-10
-    assert form is cubic or problem.stats.factorizations > 2
+@pytest.mark.parametrize(("height", "shear"), [(1.0, 0.0), (0.01, 0.0), (1.0, 30.0)])
+def test_only_well_shaped_cells_are_renumbered(cell, height, shear, permutations, comm):
+    domain = mesh.create_unit_square(comm, 7, 5, cell)
+    case = make_case(heated, V=fem.functionspace(domain, ("Lagrange", 1)))
+    domain.geometry.x[:, :2] = domain.geometry.x[:, :2] @ [[1, 0], [shear, height]]
+    with case.problem(GRID, method="stepping") as problem:
+        values = cases.whole(problem.solve())
+    assert cases.distance(values, case.trajectory(GRID)[-1]) < 1e-12
+    assert bool(permutations) == (comm.size == 1 and height == 1 and shear == 0)
 
 
-def test_options_reach_the_factorization_itself():
+def test_options_reach_the_factorization_itself(permutations):
     options = {"pc_factor_mat_ordering_type": "rcm"}
     with make_case(heated).problem(GRID, method="stepping", petsc_options=options) as problem:
         problem.solve()
-        assert problem.solver.getPC().getType() in ("cholesky", "telescope")
+    assert not permutations
+
+
+def test_the_solver_serves_for_an_adjoint_after_a_burst(permutations):
+    case = make_case(swept, V=cases.space(2, 6, comm_size=1))
+    with case.problem(GRID, method="stepping") as problem:
+        problem.solve()
+        assert permutations
+        matrix = problem.solver.getOperators()[0]
+        assert problem.solver.getPC().getFactorMatrix().getSize() == matrix.getSize()
+        x, b = matrix.createVecs()
+        b.setRandom()
+        problem.solver.solveTranspose(b, x)
+        assert matrix[:, :].T @ x.array == pytest.approx(b.array)
 
 
 def test_a_monitor_sees_every_solve():
@@ -172,14 +186,27 @@ def test_a_run_continues_after_ctrl_c(count, unattended, monkeypatch, ctrl_c):
         assert cases.distance(cases.whole(problem.solve()), unbroken) < 1e-13
 
 
-def test_ctrl_c_in_a_callback_is_not_taken_for_a_failure(ctrl_c):
-    case, grid, signals = make_case(cubic), l1.TimeGrid.uniform(1.0, 4), [ctrl_c]
+@pytest.mark.parametrize(("presses", "steps"), [(1, 2), (2, 1)])
+def test_ctrl_c_waits_for_a_newton_step_unless_it_is_repeated(presses, steps, ctrl_c):
+    case, grid, signals = make_case(cubic), l1.TimeGrid.uniform(1.0, 4), [ctrl_c] * presses
     with case.problem(grid) as problem:
         problem.step()
-        problem.solver.setMonitor(
-            lambda *_: signal.raise_signal(signals.pop()) if signals else None
-        )
+        problem.solver.setMonitor(lambda *_: signals and signal.raise_signal(signals.pop()))
         with pytest.raises(KeyboardInterrupt):
-            problem.step()
-        assert problem.stats.steps == 1
+            problem.solve()
+        assert problem.stats.steps == steps
         assert cases.distance(cases.whole(problem.solve()), case.reference(grid)[-1]) < 1e-10
+
+
+def test_a_callback_that_raises_once_is_not_overlooked():
+    errors = [TimeoutError("too long")]
+
+    def monitor(*_):
+        if errors:
+            raise errors.pop()
+
+    with make_case(cubic).problem(GRID) as problem:
+        problem.solver.setMonitor(monitor)
+        with pytest.raises(l1.SolverError, match=r"step 1 .*too long") as caught:
+            problem.step()
+    assert isinstance(caught.value.__cause__, TimeoutError)

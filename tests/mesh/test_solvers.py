@@ -49,6 +49,32 @@ def test_the_solver_can_be_set_up_by_hand():
     assert cases.distance(values, solution(cases.space(2, 8))[0]) < 1e-10
 
 
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize(
+    ("ksp", "pc"), [("cg", "gamg"), (None, "jacobi"), (None, "sor"), ("bcgs", None)]
+)
+def test_the_solver_can_be_changed_between_steps(ksp, pc, nonlinear):
+    V = cases.space(2, 8)
+
+    def form(u, d, v, t):
+        return (d[0] + (u**3 if nonlinear else u)) * v * dx + inner(grad(u), grad(v)) * dx
+
+    case = Case(V, form, (0.5,), lambda x: x[0], cases.dirichlet(V))
+    with case.problem(GRID) as problem:
+        for _ in range(3):
+            problem.step()
+        solver = problem.solver.getKSP() if nonlinear else problem.solver
+        wanted = ksp or "gmres", pc or solver.getPC().getType()
+        if ksp:
+            solver.setType(ksp)
+        if pc == "sor":
+            solver.setPC(PETSc.PC().create(V.mesh.comm))
+        if pc:
+            solver.getPC().setType(pc)
+        assert cases.distance(cases.whole(problem.solve()), case.reference(GRID)[-1]) < 1e-10
+        assert (solver.getType(), solver.getPC().getType()) == wanted
+
+
 def test_3d_gets_multigrid_with_an_extrapolated_guess():
     V, grid = cases.space(3, 24), l1.TimeGrid.uniform(1.0, 60)
     values, types, stats = solution(V, grid)
