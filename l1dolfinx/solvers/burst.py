@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from l1dolfinx.solvers.linear import LinearEquation, right_hand_side
 from l1dolfinx.temporal.history import Derivative
@@ -30,15 +31,16 @@ def burst(
     """
     solver, source, vectors = equation.linear_solver, equation.source, equation.vectors
     masses, fixed = equation.masses, equation.model.boundary.dofs
-    ksp = solver.ksp
+    inverse = solver.ksp
     order: Any = slice(None)
     with ExitStack() as stack:
-        if long and (factor := solver.renumbered):
-            ksp, order = factor.ksp, factor.order.array.astype(np.intp)
-            places = order.argsort()
-            masses = [mass.permute(factor.order, factor.order) for mass in masses]
-            for mass in masses:
-                stack.callback(mass.destroy)
+        if long and (factor := solver.renumbered()):
+            inverse, order, places = factor, factor.order, factor.order.argsort()
+            rows = (order + masses[0].getOwnershipRange()[0]).astype(PETSc.IntType)
+            permutation = PETSc.IS().createGeneral(rows, masses[0].getComm())
+            masses = [mass.permute(permutation, permutation) for mass in masses]
+            for item in (permutation, *masses):
+                stack.callback(item.destroy)
             fixed = places[fixed]
             _permute(histories, order)
             stack.callback(_permute, histories, places)
@@ -54,7 +56,7 @@ def burst(
             parts = (load, share * carried if share and carried is not None else None, lift)
             right_hand_side(vectors, masses, [history.sum() for history in histories], parts, b, x)
             b[fixed] = 0
-            if not solver.substitute(ksp, vectors, b, x):
+            if not solver.substitute(inverse, vectors, b, x):
                 return False
             x[fixed] = boundary_values
             for history in histories:

@@ -53,8 +53,7 @@ class LinearSolver:
     defaults fill in the rest when the matrix is first known.
 
     Attributes:
-        expects_burst: Whether most solves will be made through `renumbered`, if there is one.
-        renumbered: The factorization, if it is one that a burst can use in its own order.
+        expects_burst: Whether most solves will be made by a long burst.
     """
 
     def __init__(self, settings: SolverSettings, solves: int, ksp: Any = None) -> None:
@@ -69,7 +68,7 @@ class LinearSolver:
         self._wary = self._fallen_back = self._verified = False
         self._reuse, self._profile = Reuse(), np.empty(0)
         self.expects_burst = self._revealed = False
-        self.renumbered: PlanarFactor | None = None
+        self._renumbered: PlanarFactor | None = None
         self.expect(solves, warm=True)
         self._user = Overrides(self.ksp, settings.options)
 
@@ -92,8 +91,9 @@ class LinearSolver:
     def reveal(self) -> Any:
         """`ksp` for the user, who may expect anything that PETSc's own factorizations offer."""
         self._revealed = True
-        if self.renumbered:
-            self.renumbered, self._verified = None, False
+        # This is not collective. Under MPI the alternative would hide the factor just as well.
+        if self._renumbered and self._settings.comm.size == 1:
+            self._renumbered, self._verified = None, False
             self._set_up("preonly", fresh=True)
         return self.ksp
 
@@ -139,11 +139,15 @@ class LinearSolver:
             return self._choice.solve
         return None
 
-    def substitute(self, ksp: Any, vectors: VectorPair, b: np.ndarray, x: np.ndarray) -> bool:
-        """Solve into `x` with the factorization as it is. Returns whether `x` is finite."""
+    def renumbered(self) -> PlanarFactor | None:
+        """The factor, if it has an order of its own and may stand in for `ksp`. Collective."""
+        return self._renumbered if self._is_private() else None
+
+    def substitute(self, solver: Any, vectors: VectorPair, b: np.ndarray, x: np.ndarray) -> bool:
+        """Solve into `x` with `ksp` or `renumbered()`. Returns whether `x` is finite."""
         try:
             with self._tally.timing("solves"):
-                vectors.call(ksp.solve, b, x)
+                vectors.call(solver.solve, b, x)
         except PETSc.Error as error:
             self.unlock(self.ksp)
             raise SolverError(f"the linear solver failed with {explain(error)}") from None
@@ -218,7 +222,7 @@ class LinearSolver:
         given_ksp, given_pc = self._user.ksp_type, self._user.pc_type
         work, fractional = self._settings.work, system.operator and system.operator.fractional
         # The user's options may be meant for PETSc's own factorization, or for the SOR smoother.
-        plain, self.renumbered = self._user.exist, None
+        plain, self._renumbered = self._user.exist, None
         choice = choose(
             work,
             self._solves,
@@ -240,7 +244,7 @@ class LinearSolver:
                 choice = Choice("a Toeplitz inverse", {}, False, choice.setup, choice.solve)
                 self._pc.setType("python")
                 self._pc.setPythonContext(FractionalPreconditioner(fractional.preconditioner))
-            elif self.expects_burst and not (plain or self._revealed or system.operator):
+            elif self.expects_burst and self._is_private() and not (plain or system.operator):
                 self._renumber(system, choice)
         if system.is_shell and not fractional:
             # With only the sparse part to precondition it, a short restart would stall.
@@ -249,19 +253,22 @@ class LinearSolver:
         self._choice, self._configured_for = choice, (system.symmetric, system.positive)
         self._reuse = Reuse(choice.setup / choice.solve)
 
+    def _is_private(self) -> bool:
+        return not any_rank(self._settings.comm, [self._revealed])[0]
+
     def _renumber(self, system: System, choice: Choice) -> None:
-        is_native = choice.options.get("pc_factor_mat_solver_type") == "petsc"
-        if is_native and (points := vertex_points(system.V)) is not None:
-            self.renumbered = PlanarFactor(points, choice.options["pc_type"])
+        package, kind = choice.name.split()[:2]
+        if package == "PETSc" and (points := vertex_points(system.V)) is not None:
+            self._renumbered = PlanarFactor(self._settings.comm, points, kind)
             self._pc.setType("python")
-            self._pc.setPythonContext(self.renumbered)
+            self._pc.setPythonContext(self._renumbered)
 
     def _set_up(self, kind: str, fresh: bool) -> None:
         self._user.look_away()
         with self.options(), self._tally.timing("factorization"):
             self._pc.setReusePreconditioner(not fresh)
             self.ksp.setType(kind)
-            if not self.renumbered:
+            if not self._renumbered:
                 self.ksp.setFromOptions()
             self.ksp.setInitialGuessNonzero(False)
             self.ksp.setUp()

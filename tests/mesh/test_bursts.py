@@ -73,13 +73,13 @@ def make_case(form, orders=(0.5,), V=None):
         (heated, (1.0,), "l1", 20),
     ],
 )
-def test_a_burst_gives_the_plain_sum(form, orders, scheme, steps, permutations, comm):
+def test_a_burst_gives_the_plain_sum(form, orders, scheme, steps, permutations):
     case, grid = make_case(form, orders), l1.TimeGrid.uniform(1.0, steps)
     with case.problem(grid, scheme=scheme, method="stepping") as problem:
         values = cases.whole(problem.solve())
     assert cases.distance(values, case.reference(grid, scheme)[-1]) < 1e-10
     assert (problem.stats.solves, problem.stats.factorizations) == (steps, 1)
-    assert len(permutations) == (2 if comm.size == 1 else 0)
+    assert len(permutations) == 2
 
 
 @pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
@@ -91,7 +91,7 @@ def test_only_well_shaped_cells_are_renumbered(cell, height, shear, permutations
     with case.problem(GRID, method="stepping") as problem:
         values = cases.whole(problem.solve())
     assert cases.distance(values, case.trajectory(GRID)[-1]) < 1e-12
-    assert bool(permutations) == (comm.size == 1 and height == 1 and shear == 0)
+    assert bool(permutations) == (height == 1 and shear == 0)
 
 
 def test_options_reach_the_factorization_itself(permutations):
@@ -101,17 +101,27 @@ def test_options_reach_the_factorization_itself(permutations):
     assert not permutations
 
 
-def test_the_solver_serves_for_an_adjoint_after_a_burst(permutations):
-    case = make_case(swept, V=cases.space(2, 6, comm_size=1))
-    with case.problem(GRID, method="stepping") as problem:
+def test_the_solver_serves_for_an_adjoint_after_a_burst(permutations, comm):
+    with make_case(swept).problem(GRID, method="stepping") as problem:
         problem.solve()
         assert permutations
         matrix = problem.solver.getOperators()[0]
-        assert problem.solver.getPC().getFactorMatrix().getSize() == matrix.getSize()
+        if comm.size == 1:
+            assert problem.solver.getPC().getFactorMatrix().getSize() == matrix.getSize()
         x, b = matrix.createVecs()
         b.setRandom()
         problem.solver.solveTranspose(b, x)
-        assert matrix[:, :].T @ x.array == pytest.approx(b.array)
+        product = b.duplicate()
+        matrix.multTranspose(x, product)
+        assert product.array == pytest.approx(b.array)
+
+
+def test_one_rank_may_look_at_the_solver(comm):
+    case = make_case(heated)
+    with case.problem(GRID, method="stepping") as problem:
+        if comm.rank == 0:
+            assert problem.solver.getType() is None
+        assert cases.distance(cases.whole(problem.solve()), case.trajectory(GRID)[-1]) < 1e-13
 
 
 def test_a_monitor_sees_every_solve():
