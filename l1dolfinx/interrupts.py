@@ -22,14 +22,20 @@ def uninterrupted(unless_repeated: bool = False) -> Iterator[list[Any]]:
         return
 
     def hold(number: int, frame: Any) -> None:
-        if received and unless_repeated:
-            handler(*received.pop())
-        received.append((number, frame))
+        if holding and not (received and unless_repeated):
+            received.append((number, frame))
+        else:
+            received.clear()
+            handler(number, frame)
 
+    holding = True
     signal.signal(signal.SIGINT, hold)
     try:
         yield received
     finally:
-        signal.signal(signal.SIGINT, handler)
+        # The block may have set a handler of its own, and may put `hold` back later.
+        if signal.getsignal(signal.SIGINT) is hold:
+            signal.signal(signal.SIGINT, handler)
+        holding = False
         if received:
             handler(*received[0])

@@ -91,7 +91,7 @@ class LinearSolver:
     def reveal(self) -> Any:
         """`ksp` for the user, who may expect anything that PETSc's own factorizations offer."""
         self._revealed = True
-        # This is not collective. Under MPI the alternative would hide the factor just as well.
+        # One rank alone may ask. Under MPI, PETSc's telescope would not show its factor either.
         if self._renumbered and self._settings.comm.size == 1:
             self._renumbered, self._verified = None, False
             self._set_up("preonly", fresh=True)

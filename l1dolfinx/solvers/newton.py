@@ -52,7 +52,6 @@ class NewtonEquation(Equation):
 
     @property
     def solver(self) -> Any:
-        self.linear_solver.reveal()
         return self._snes
 
     def residual(self, u: np.ndarray, derivatives: Sequence[np.ndarray]) -> np.ndarray:

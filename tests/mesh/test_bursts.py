@@ -220,3 +220,13 @@ def test_a_callback_that_raises_once_is_not_overlooked():
         with pytest.raises(l1.SolverError, match=r"step 1 .*too long") as caught:
             problem.step()
     assert isinstance(caught.value.__cause__, TimeoutError)
+
+
+def test_update_may_set_its_own_handler_for_ctrl_c(ctrl_c):
+    case, previous = make_case(heated), []
+    case.update = lambda t: previous.append(signal.signal(ctrl_c, signal.SIG_IGN))
+    with case.problem(GRID) as problem:
+        problem.step()
+    assert signal.signal(ctrl_c, previous[0]) == signal.SIG_IGN
+    with pytest.raises(KeyboardInterrupt):
+        signal.raise_signal(ctrl_c)
