@@ -1,5 +1,6 @@
 """Small bridges between PETSc, DOLFINx and NumPy arrays of owned values."""
 
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +15,19 @@ from l1dolfinx.errors import SolverError
 
 # PETSc's threshold is absolute, which would call a problem in small physical units singular.
 ANY_PIVOT = 1e-300
+
+_pinned: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def pin_communicator(mesh: Any) -> None:
+    """Keep PETSc's copy of the mesh's communicator for as long as the mesh lives. Collective.
+
+    PETSc frees that copy with the last object on it, and makes a new one collectively. If a stray
+    reference, say in a traceback, kept an object on some ranks only, the others would then hang.
+    """
+    if mesh.comm.size > 1 and mesh not in _pinned:
+        _pinned.add(mesh)
+        weakref.finalize(mesh, PETSc.IS().create(mesh.comm).destroy).atexit = False
 
 
 def owned_size(V: fem.FunctionSpace) -> int:

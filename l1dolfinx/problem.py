@@ -28,7 +28,7 @@ from l1dolfinx.io.progress import progress_bar
 from l1dolfinx.io.results import ResultWriter
 from l1dolfinx.io.termination import Termination
 from l1dolfinx.machine import ranks_on_node, share_cores
-from l1dolfinx.petsc_tools import owned_size
+from l1dolfinx.petsc_tools import owned_size, pin_communicator
 from l1dolfinx.solvers.choice import Workload
 from l1dolfinx.solvers.equation import Equation, Model
 from l1dolfinx.solvers.evolution import METHODS, Evolution
@@ -357,6 +357,7 @@ def _require_types(u: fem.Function, t: object, update: object, prefix: object) -
 def _claim_resources(V: fem.FunctionSpace, discretization: Discretization) -> None:
     """Fit the BLAS threads to this node's cores, and check that its memory holds the history."""
     comm = V.mesh.comm
+    pin_communicator(V.mesh)
     # petsc4py parks what the garbage collector finds until it can be freed collectively.
     PETSc.garbage_cleanup(comm)
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)

@@ -61,7 +61,7 @@ class LinearSolver:
         self._settings, self._tally, self._in_newton = settings, settings.tally, ksp is not None
         self.ksp = PETSc.KSP().create(settings.comm) if ksp is None else ksp
         self.ksp.setOptionsPrefix(settings.prefix)
-        self._pc = self.ksp.getPC()
+        self._pc = self._own_pc = self.ksp.getPC()  # the user may put another in its place
         self.ksp.setTolerances(rtol=settings.rtol, atol=1e-300, max_it=_MOST_ITERATIONS)
         self._configured_for: tuple[bool, bool] | None = None
         self._choice: Choice | None = None
@@ -212,8 +212,10 @@ class LinearSolver:
 
     def destroy(self) -> None:
         """Free the solver, collectively."""
-        self._pc.destroy()
-        self.ksp.destroy()
+        # Some ranks may still refer to the preconditioner, but all must free its factor together.
+        self._own_pc.reset()
+        for item in (self._own_pc, self._pc, self.ksp):
+            item.destroy()
 
     def configure(self, system: System) -> None:
         """Choose the preconditioner for this kind of matrix, without setting it up."""

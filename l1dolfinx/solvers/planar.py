@@ -100,6 +100,8 @@ class PlanarFactor:
         while self._objects:
             self._objects.pop().destroy()
 
+    reset = destroy
+
     def _keep(self, item: Any) -> Any:
         self._objects.append(item)
         return item

@@ -75,3 +75,15 @@ def test_a_problem_that_is_never_destroyed_is_collected(power):
     del u, F
     gc.collect()
     assert reference() is None
+
+
+@pytest.mark.parametrize("options", [None, {"pc_factor_mat_solver_type": "mumps"}])
+def test_one_rank_may_hold_on_to_a_part_of_the_solver(options, comm):
+    V = fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("Lagrange", 1))
+    held, results = [], []
+    for _ in range(3):
+        with cases.heat(V, 0.5, GRID, petsc_options=options) as problem:
+            results.append(cases.whole(problem.solve()))
+            if comm.rank == 0:
+                held.append(problem.solver.getPC())
+    assert cases.distance(results[2], results[0]) < 1e-14
