@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+
 
 def report(name, value, *, at_most=None, at_least=None, note=""):
     verdict = ""
@@ -21,3 +23,14 @@ def measure(ranks=1, **arguments):
     command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
+
+
+def compare(first, second):
+    """The median ratios of time and memory, second to first, and the last pair of runs."""
+    ratios = []
+    for _ in range(3):
+        a, b = measure(**first), measure(**second)
+        # The memory of Python and the libraries would flatter the ratio.
+        memory = (b["megabytes"] - b["imported"]) / (a["megabytes"] - a["imported"])
+        ratios.append((b["seconds"] / a["seconds"], memory))
+    return *np.median(ratios, axis=0), a, b

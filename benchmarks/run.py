@@ -10,7 +10,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-USUAL = ["speed", "loops", "graded", "scaling", "memory", "fractional", "accuracy"]
+USUAL = ["speed", "loops", "graded", "scaling", "ranks", "memory", "fractional", "accuracy"]
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("names", nargs="*", help=", ".join([*USUAL, "million", "solvers"]))

@@ -171,9 +171,9 @@ def multigrid(work: Workload, incomplete: bool) -> Choice:
         "mg_levels_pc_type": "sor",
         "mg_coarse_sub_pc_factor_zeropivot": ANY_PIVOT,
     }
-    if incomplete:
-        options |= {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "icc"}
-        options |= {"mg_levels_sub_pc_factor_zeropivot": ANY_PIVOT}
+    # Split between ranks, the factor takes a fifth more iterations than SOR.
+    if incomplete := incomplete and work.ranks == 1:
+        options |= {"mg_levels_pc_type": "icc", "mg_levels_pc_factor_zeropivot": ANY_PIVOT}
     share = work.unknowns * work.width / work.ranks**0.8
     setup = 0.005 + share * (4.3e-6 if work.dimension == 3 else 2e-6)
     solve = 1e-4 * work.ranks + 8.5e-7 * share

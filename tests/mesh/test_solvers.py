@@ -86,7 +86,7 @@ def test_3d_gets_multigrid_with_an_extrapolated_guess():
     assert cases.distance(values, direct) < 1e-10
 
 
-@pytest.mark.parametrize(("across", "smoother"), [(1.0, "bjacobi"), (0.03, None), (1e-3, "sor")])
+@pytest.mark.parametrize(("across", "smoother"), [(1.0, "icc"), (0.03, None), (1e-3, "sor")])
 def test_multigrid_changes_its_smoother_if_that_diverges(across, smoother, monkeypatch):
     V, grid = cases.space(2, 64), l1.TimeGrid.uniform(1.0, 3)
     along, rest = ufl.as_vector([0.8, 0.6]), fem.Constant(V.mesh, across)
@@ -101,7 +101,8 @@ def test_multigrid_changes_its_smoother_if_that_diverges(across, smoother, monke
     with case.problem(grid) as problem:
         assert cases.distance(cases.whole(problem.solve()), direct) < 1e-10
         assert problem.stats.solver == "cg with GAMG multigrid"
-        assert smoother in (None, problem.solver.getPC().getMGSmoother(1).getPC().getType())
+        used = problem.solver.getPC().getMGSmoother(1).getPC().getType()
+    assert smoother in (None, used) if V.mesh.comm.size == 1 else used == "sor"
 
 
 @pytest.mark.parametrize(
