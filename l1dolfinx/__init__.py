@@ -26,7 +26,7 @@ from l1dolfinx.operators.riemann_liouville import riemann_liouville  # noqa: E40
 from l1dolfinx.output.probes import Probe  # noqa: E402
 from l1dolfinx.plotting import plot  # noqa: E402
 from l1dolfinx.problem import FractionalProblem  # noqa: E402
-from l1dolfinx.space.dirichlet import dirichletbc  # noqa: E402
+from l1dolfinx.space.conditions.dirichlet import dirichletbc  # noqa: E402
 from l1dolfinx.space.point_source import point_source  # noqa: E402
 from l1dolfinx.space.projection import project, ritz_project  # noqa: E402
 from l1dolfinx.temporal.grid import TimeGrid  # noqa: E402

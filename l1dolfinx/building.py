@@ -18,7 +18,7 @@ from l1dolfinx.algebra.choice import Workload
 from l1dolfinx.algebra.method import SolverSettings
 from l1dolfinx.algebra.operator import Operator
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.roots import Roots
+from l1dolfinx.equations.nonlinear.roots import Roots
 from l1dolfinx.errors import number_between, one_of, real_number
 from l1dolfinx.evolution.evolution import METHODS, Evolution
 from l1dolfinx.evolution.method import Request
@@ -28,8 +28,8 @@ from l1dolfinx.runtime.collective import require_agreement, require_finite, toge
 from l1dolfinx.runtime.machine import ranks_on_node, share_cores
 from l1dolfinx.runtime.petsc import owned_size, pin_communicator
 from l1dolfinx.runtime.stats import Tally
-from l1dolfinx.space.boundary import Boundary
-from l1dolfinx.space.bounds import Bounds
+from l1dolfinx.space.conditions.boundary import Boundary
+from l1dolfinx.space.conditions.bounds import Bounds
 from l1dolfinx.temporal.discretization import SCHEMES
 from l1dolfinx.temporal.grid import require_grid
 from l1dolfinx.temporal.memory import MEMORIES, require_room

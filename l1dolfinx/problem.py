@@ -27,7 +27,7 @@ from l1dolfinx.output.results import ResultWriter, require_distinct
 from l1dolfinx.runtime.collective import on_root, require_agreement, together
 from l1dolfinx.runtime.stats import Stats, Tally
 from l1dolfinx.runtime.termination import Termination
-from l1dolfinx.space.boundary import Condition
+from l1dolfinx.space.conditions.boundary import Condition
 from l1dolfinx.temporal.grid import TimeGrid
 
 

@@ -10,8 +10,8 @@ from l1dolfinx.algebra.method import SolverSettings
 from l1dolfinx.algebra.operator import Operator
 from l1dolfinx.forms.structure import Structure
 from l1dolfinx.runtime.stats import Tally
-from l1dolfinx.space.boundary import Boundary
-from l1dolfinx.space.bounds import Bounds
+from l1dolfinx.space.conditions.boundary import Boundary
+from l1dolfinx.space.conditions.bounds import Bounds
 
 
 @dataclass(frozen=True)

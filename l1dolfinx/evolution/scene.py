@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from l1dolfinx.equations.roots import Roots
+from l1dolfinx.equations.nonlinear.roots import Roots
 from l1dolfinx.equations.watch import Watch, data_of, inputs_of
 from l1dolfinx.evolution.method import Request
-from l1dolfinx.forms.events import time_events
-from l1dolfinx.forms.onsets import Onsets
+from l1dolfinx.forms.switches.events import time_events
+from l1dolfinx.forms.switches.onsets import Onsets
 from l1dolfinx.kernels.parameters import is_constant
 from l1dolfinx.runtime.collective import any_rank, together
 from l1dolfinx.temporal.discretization import Discretization

@@ -17,7 +17,7 @@ from l1dolfinx.output.probes import Probe, Recording
 from l1dolfinx.problem import FractionalProblem
 from l1dolfinx.runtime.collective import require_agreement, require_finite, together
 from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.boundary_derivative import is_part
+from l1dolfinx.space.conditions.boundary_derivative import is_part
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ from l1dolfinx.output.reporting import Reporter
 from l1dolfinx.problem import FractionalProblem
 from l1dolfinx.runtime.collective import any_rank, require_agreement, together
 from l1dolfinx.runtime.machine import threads_for
-from l1dolfinx.space.boundary_derivative import is_part
+from l1dolfinx.space.conditions.boundary_derivative import is_part
 from l1dolfinx.temporal.modal.position import Substep
 
 # An optimizer asks for the same gradient again and again, so each problem keeps its latest.

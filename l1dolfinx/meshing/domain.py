@@ -13,9 +13,9 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from l1dolfinx import compat
-from l1dolfinx.meshing.gmsh_elements import coordinate_element
 from l1dolfinx.meshing.mesh_arrays import Labels, MeshArrays
 from l1dolfinx.meshing.mesh_cells import distinct
+from l1dolfinx.meshing.msh.elements import coordinate_element
 
 
 class Domain:

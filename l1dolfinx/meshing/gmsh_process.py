@@ -14,9 +14,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from l1dolfinx.meshing.gmsh_format import MshFile, parse_msh
 from l1dolfinx.meshing.gmsh_scripts import Scripts
-from l1dolfinx.meshing.gmsh_sections import decode
+from l1dolfinx.meshing.msh.formats import MshFile, parse_msh
+from l1dolfinx.meshing.msh.sections import decode
 from l1dolfinx.runtime.machine import available_memory
 
 _INSTALL = (

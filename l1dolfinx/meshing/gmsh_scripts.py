@@ -10,7 +10,7 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-from l1dolfinx.meshing.gmsh_sections import decode, without_mark
+from l1dolfinx.meshing.msh.sections import decode, without_mark
 
 _STRING = r""""[^"]*"|'[^']*'"""
 _TOKEN = re.compile(

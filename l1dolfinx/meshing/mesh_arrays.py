@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import basix
 import numpy as np
 
-from l1dolfinx.meshing.gmsh_elements import ElementType
-from l1dolfinx.meshing.gmsh_format import Block, MshFile
 from l1dolfinx.meshing.mesh_cells import distinct, merge_cells, place, row_keys
+from l1dolfinx.meshing.msh.elements import ElementType
+from l1dolfinx.meshing.msh.formats import Block, MshFile
 
 
 @dataclass(frozen=True)

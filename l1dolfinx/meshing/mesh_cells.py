@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from l1dolfinx.meshing.gmsh_elements import ElementType, basix_lattice, gmsh_columns
-from l1dolfinx.meshing.gmsh_format import Block
+from l1dolfinx.meshing.msh.elements import ElementType, basix_lattice, gmsh_columns
+from l1dolfinx.meshing.msh.formats import Block
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:

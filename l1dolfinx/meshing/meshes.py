@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 
 from l1dolfinx.errors import positive_integer, positive_number
 from l1dolfinx.meshing.domain import Domain, distribute
-from l1dolfinx.meshing.gmsh_format import parse_msh
-from l1dolfinx.meshing.gmsh_partitions import ADVICE
 from l1dolfinx.meshing.gmsh_process import mesh_script
 from l1dolfinx.meshing.mesh_arrays import MeshArrays, mesh_arrays
+from l1dolfinx.meshing.msh.formats import parse_msh
+from l1dolfinx.meshing.msh.partitions import ADVICE
 from l1dolfinx.meshing.polygon import mesh_polygon
 from l1dolfinx.runtime.collective import together
 

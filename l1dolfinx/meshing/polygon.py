@@ -6,8 +6,8 @@ import reprlib
 import numpy as np
 from numpy.typing import ArrayLike
 
-from l1dolfinx.meshing.gmsh_format import MshFile
 from l1dolfinx.meshing.gmsh_process import mesh_script, most_cells
+from l1dolfinx.meshing.msh.formats import MshFile
 
 # As a share of the polygon's extent. Gmsh cannot tell closer points apart.
 _RESOLUTION = 1e-8

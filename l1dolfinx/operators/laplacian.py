@@ -19,7 +19,7 @@ from l1dolfinx.operators.resolvents import multiply
 from l1dolfinx.runtime.collective import any_rank, require_agreement, together
 from l1dolfinx.runtime.petsc import pin_communicator
 from l1dolfinx.runtime.stats import Tally
-from l1dolfinx.space.boundary import Boundary
+from l1dolfinx.space.conditions.boundary import Boundary
 
 
 def fractional_laplacian(

@@ -25,8 +25,8 @@ from l1dolfinx.runtime.petsc import (
     temporary_options,
 )
 from l1dolfinx.space.balance import Balance, take_out
-from l1dolfinx.space.boundary import Boundary
 from l1dolfinx.space.cell_moments import cellwise_projection
+from l1dolfinx.space.conditions.boundary import Boundary
 from l1dolfinx.space.fields import Fields
 from l1dolfinx.space.refinement import NullSpaceError, refine, require_solution
 from l1dolfinx.space.sampling import as_expression, call, is_callable

@@ -11,17 +11,17 @@ import numpy as np
 
 from l1dolfinx.errors import one_of
 from l1dolfinx.kernels.spectrum import Spectrum
-from l1dolfinx.temporal.convolution import BDF1, BDF2
 from l1dolfinx.temporal.grid import TimeGrid, elapsed, require_uniform, shortest_step
 from l1dolfinx.temporal.history import Derivative, History, Snapshot
-from l1dolfinx.temporal.l1 import L1, SpectralL1
 from l1dolfinx.temporal.memory import MEMORIES, MemoryPlan, plan_memory, whole_spectrum
 from l1dolfinx.temporal.modal.fixed import ChainHistory
 from l1dolfinx.temporal.modal.rule import FORGETS, Mixture
 from l1dolfinx.temporal.operation import Operation
-from l1dolfinx.temporal.scheme import Scheme
+from l1dolfinx.temporal.schemes.convolution import BDF1, BDF2
+from l1dolfinx.temporal.schemes.l1 import L1, SpectralL1
+from l1dolfinx.temporal.schemes.scheme import Scheme
+from l1dolfinx.temporal.schemes.wave import WaveHistory
 from l1dolfinx.temporal.transfer import transfer
-from l1dolfinx.temporal.wave import WaveHistory
 
 # Name: the scheme, and the share of the initial residual that is added to the first step.
 SCHEMES: dict[str, tuple[Any, float]] = {

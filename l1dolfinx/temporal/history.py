@@ -8,7 +8,7 @@ from scipy.linalg import blas
 
 from l1dolfinx.temporal.grid import TimeGrid, elapsed
 from l1dolfinx.temporal.memory import MemoryPlan, decay
-from l1dolfinx.temporal.scheme import Scheme
+from l1dolfinx.temporal.schemes.scheme import Scheme
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from l1dolfinx.runtime.machine import available_memory
 from l1dolfinx.temporal.exponentials import power_law_exponentials
 from l1dolfinx.temporal.grid import TimeGrid, elapsed, shortest_step
 from l1dolfinx.temporal.operation import Operation
-from l1dolfinx.temporal.scheme import Scheme
+from l1dolfinx.temporal.schemes.scheme import Scheme
 
 MEMORIES = ("auto", "full", "compressed")
 

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from l1dolfinx.errors import one_of, positive_number, real_number
-from l1dolfinx.verification.exponentials import exponential_sum
-from l1dolfinx.verification.flows import FlowSum
-from l1dolfinx.verification.modes import ModeSum, fourier_coefficients
-from l1dolfinx.verification.profiles import resolve
-from l1dolfinx.verification.separation import Box, Field, Separated, separate
+from l1dolfinx.verification.box.exponentials import exponential_sum
+from l1dolfinx.verification.box.flows import FlowSum
+from l1dolfinx.verification.box.modes import ModeSum, fourier_coefficients
+from l1dolfinx.verification.box.profiles import resolve
+from l1dolfinx.verification.box.separation import Box, Field, Separated, separate
 
 Factor = float | Callable[[np.ndarray], ArrayLike]
 

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem
 from ufl import And, conditional, exp, sin
 
-from l1dolfinx.forms.events import time_events
 from l1dolfinx.forms.factors import compile_factors
+from l1dolfinx.forms.switches.events import time_events
 
 GRID = np.array([0.0, 1e-3, 1.0, 10.0])
 

@@ -12,7 +12,7 @@ from dolfinx import fem, mesh
 from taylor import make_rod
 
 import l1dolfinx as l1
-from l1dolfinx.inverse.adjoint.partials import Partial
+from l1dolfinx.inverse.adjoint.derivatives.partials import Partial
 from l1dolfinx.inverse.adjoint.tape import backward
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from mesh_samples import FORMATS, GROUPS, HALVES, SQUARE, TRIANGLES, export, msh2, write
 
-from l1dolfinx.meshing.gmsh_format import parse_msh
 from l1dolfinx.meshing.mesh_arrays import mesh_arrays
 from l1dolfinx.meshing.meshes import read_mesh
+from l1dolfinx.meshing.msh.formats import parse_msh
 
 # NumPy before 2.3 warns of a word that is no number, where later versions raise.
 pytestmark = pytest.mark.filterwarnings("ignore:string or file could not:DeprecationWarning")

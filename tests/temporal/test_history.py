@@ -11,8 +11,8 @@ from l1dolfinx import L1History, TimeGrid
 from l1dolfinx.temporal import history as history_module
 from l1dolfinx.temporal import memory as memory_module
 from l1dolfinx.temporal.discretization import Discretization
-from l1dolfinx.temporal.l1 import L1
 from l1dolfinx.temporal.operation import Operation
+from l1dolfinx.temporal.schemes.l1 import L1
 
 
 def recipe(scheme, grid, alpha, memory, tolerance):

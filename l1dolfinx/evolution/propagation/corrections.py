@@ -11,8 +11,8 @@ import numpy as np
 
 from l1dolfinx.evolution.propagation.courses import Course
 from l1dolfinx.evolution.propagation.projection import Projection
-from l1dolfinx.evolution.propagation.reduced import Reduced
 from l1dolfinx.evolution.propagation.responses import Responses
+from l1dolfinx.evolution.propagation.small.reduced import Reduced
 
 
 def at_frequencies(projection: Projection, responses: Responses) -> Iterator[bool]:

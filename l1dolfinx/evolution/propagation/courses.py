@@ -12,16 +12,16 @@ import numpy as np
 from l1dolfinx.evolution.method import ChosenPast, FixedPast
 from l1dolfinx.evolution.opening import at_grid_time
 from l1dolfinx.evolution.propagation.plan import Plan
-from l1dolfinx.evolution.propagation.reduced import Reduced, shared
-from l1dolfinx.evolution.propagation.substeps import SmallEquation
-from l1dolfinx.evolution.propagation.trajectory import on_grid
+from l1dolfinx.evolution.propagation.small.reduced import Reduced, shared
+from l1dolfinx.evolution.propagation.small.substeps import SmallEquation
+from l1dolfinx.evolution.propagation.small.trajectory import on_grid
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import together
 from l1dolfinx.temporal.grid import elapsed
 from l1dolfinx.temporal.history import Derivative, Snapshot
 from l1dolfinx.temporal.modal.position import Position, Substep
 from l1dolfinx.temporal.operation import Operation, require_same_modes
-from l1dolfinx.temporal.scheme import Scheme
+from l1dolfinx.temporal.schemes.scheme import Scheme
 
 Lift = Callable[[np.ndarray], np.ndarray]
 

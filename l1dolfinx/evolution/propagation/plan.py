@@ -14,7 +14,7 @@ from l1dolfinx.algebra.choice import choose
 from l1dolfinx.equations.affine import TimedMatrix
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.evolution.method import GiveWay
-from l1dolfinx.evolution.propagation.power import Power
+from l1dolfinx.evolution.propagation.small.power import Power
 from l1dolfinx.evolution.propagation.symbols import symbols_of
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.forms.factors import compile_factors

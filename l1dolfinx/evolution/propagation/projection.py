@@ -13,8 +13,8 @@ import numpy as np
 from l1dolfinx.algebra.basis import Basis, Product
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.propagation.plan import Plan
-from l1dolfinx.evolution.propagation.reduced import Reduced, shared
 from l1dolfinx.evolution.propagation.shifted import Solve
+from l1dolfinx.evolution.propagation.small.reduced import Reduced, shared
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import any_rank
 

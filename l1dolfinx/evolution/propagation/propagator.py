@@ -17,10 +17,10 @@ from l1dolfinx.evolution.propagation.courses import ChosenCourse, Course, FixedC
 from l1dolfinx.evolution.propagation.growth import Growth
 from l1dolfinx.evolution.propagation.plan import make_plan
 from l1dolfinx.evolution.propagation.projection import Projection
-from l1dolfinx.evolution.propagation.reduced import Reduced
 from l1dolfinx.evolution.propagation.responses import Responses
 from l1dolfinx.evolution.propagation.shifted import ShiftedSolvers
-from l1dolfinx.evolution.propagation.trajectory import around
+from l1dolfinx.evolution.propagation.small.reduced import Reduced
+from l1dolfinx.evolution.propagation.small.trajectory import around
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import any_rank, require_finite
 from l1dolfinx.temporal.modal.position import Substep

@@ -8,7 +8,7 @@ import numpy as np
 
 from l1dolfinx.algebra.basis import Product
 from l1dolfinx.evolution.propagation.projection import Projection
-from l1dolfinx.evolution.propagation.reduced import Reduced
+from l1dolfinx.evolution.propagation.small.reduced import Reduced
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,11 @@ import numpy as np
 
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.evolution.scene import Scene
+from l1dolfinx.inverse.adjoint.derivatives.ingredients import Laws, Operand, involves
+from l1dolfinx.inverse.adjoint.derivatives.partials import Total, partials
+from l1dolfinx.inverse.adjoint.derivatives.products import Products
+from l1dolfinx.inverse.adjoint.derivatives.slopes import Slopes
 from l1dolfinx.inverse.adjoint.guard import GuardedScene
-from l1dolfinx.inverse.adjoint.ingredients import Laws, Operand, involves
-from l1dolfinx.inverse.adjoint.partials import Total, partials
-from l1dolfinx.inverse.adjoint.products import Products
 from l1dolfinx.inverse.adjoint.readings import Readings
 from l1dolfinx.inverse.adjoint.refusals import (
     Switches,
@@ -22,7 +23,6 @@ from l1dolfinx.inverse.adjoint.refusals import (
     require_smooth_scheme,
 )
 from l1dolfinx.inverse.adjoint.runs import ChosenRun, FixedRun, Run
-from l1dolfinx.inverse.adjoint.slopes import Slopes
 from l1dolfinx.inverse.adjoint.sweep import Derivatives, Sweep
 from l1dolfinx.inverse.adjoint.tape import backward
 from l1dolfinx.inverse.controls import Control

@@ -12,7 +12,7 @@ from l1dolfinx.inverse.controls import Control
 from l1dolfinx.kernels.kernel import Kernel
 from l1dolfinx.output.sensors import Sensor
 from l1dolfinx.runtime.collective import any_rank, together
-from l1dolfinx.space.boundary_derivative import array_of
+from l1dolfinx.space.conditions.boundary_derivative import array_of
 from l1dolfinx.space.sampling import is_callable
 from l1dolfinx.temporal.grid import shortest_step
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.terms import load
 from l1dolfinx.forms.caputo import Placeholder
-from l1dolfinx.inverse.adjoint.partials import PointSum, Total, partials
+from l1dolfinx.inverse.adjoint.derivatives.partials import PointSum, Total, partials
 from l1dolfinx.output.sensors import Sensor
 from l1dolfinx.space.pointwise import CellProjection, Dofs
 

@@ -17,11 +17,11 @@ from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.forms.factors import OPERATORS, TRANSPARENT
-from l1dolfinx.inverse.adjoint.ingredients import involves
-from l1dolfinx.inverse.adjoint.slopes import Parameter
+from l1dolfinx.inverse.adjoint.derivatives.ingredients import involves
+from l1dolfinx.inverse.adjoint.derivatives.slopes import Parameter
 from l1dolfinx.inverse.controls import Control
 from l1dolfinx.output.sensors import Sensor
-from l1dolfinx.space.boundary_derivative import is_part
+from l1dolfinx.space.conditions.boundary_derivative import is_part
 from l1dolfinx.temporal.discretization import Discretization
 
 _COMPARISONS = classes.LT, classes.LE, classes.GT, classes.GE, classes.EQ, classes.NE

@@ -14,9 +14,9 @@ from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.fixed import FixedSteps
 from l1dolfinx.evolution.method import FixedPast
 from l1dolfinx.evolution.whole_equation import WholeEquation
+from l1dolfinx.inverse.adjoint.derivatives.slopes import Slopes
 from l1dolfinx.inverse.adjoint.guard import Data, GuardedScene
 from l1dolfinx.inverse.adjoint.readings import Readings
-from l1dolfinx.inverse.adjoint.slopes import Slopes
 from l1dolfinx.temporal.discretization import Discretization
 from l1dolfinx.temporal.grid import elapsed
 from l1dolfinx.temporal.modal.attempt import Attempt

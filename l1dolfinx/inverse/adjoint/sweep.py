@@ -15,17 +15,17 @@ import numpy as np
 
 from l1dolfinx.equations.terms import load
 from l1dolfinx.evolution.opening import at_grid_time, averaged_rows, residual_at_rest
-from l1dolfinx.inverse.adjoint.ingredients import Laws, Operand
-from l1dolfinx.inverse.adjoint.partials import Partial, Total
-from l1dolfinx.inverse.adjoint.products import Products
-from l1dolfinx.inverse.adjoint.readings import Readings
-from l1dolfinx.inverse.adjoint.runs import Frame, Run
-from l1dolfinx.inverse.adjoint.transposes import (
+from l1dolfinx.inverse.adjoint.derivatives.ingredients import Laws, Operand
+from l1dolfinx.inverse.adjoint.derivatives.partials import Partial, Total
+from l1dolfinx.inverse.adjoint.derivatives.products import Products
+from l1dolfinx.inverse.adjoint.derivatives.transposes import (
     Convolution,
     ReversedChain,
     Transpose,
     is_convolution,
 )
+from l1dolfinx.inverse.adjoint.readings import Readings
+from l1dolfinx.inverse.adjoint.runs import Frame, Run
 
 
 @dataclass(frozen=True)

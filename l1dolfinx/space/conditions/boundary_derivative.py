@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.space.dirichlet import Dirichlet, cell_dofs
+from l1dolfinx.space.conditions.dirichlet import Dirichlet, cell_dofs
 
 
 def array_of(data: Any) -> np.ndarray:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from l1dolfinx.verification.profiles import Profile, Sampler, TooRoughError, resolve
+from l1dolfinx.verification.box.profiles import Profile, Sampler, TooRoughError, resolve
 
 Box = Sequence[tuple[float, float]]
 Field = Callable[[np.ndarray], np.ndarray]

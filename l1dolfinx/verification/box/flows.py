@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from l1dolfinx.verification.heat import Table, heat_table
-from l1dolfinx.verification.separation import Separated, contract
+from l1dolfinx.verification.box.heat import Table, heat_table
+from l1dolfinx.verification.box.separation import Separated, contract
 
 
 class FlowSum:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from l1dolfinx.meshing.gmsh_elements import ElementType, element_type
-from l1dolfinx.meshing.gmsh_partitions import Partitions
-from l1dolfinx.meshing.gmsh_sections import Layout, Numbers, damaged, decode, sections, without_mark
+from l1dolfinx.meshing.msh.elements import ElementType, element_type
+from l1dolfinx.meshing.msh.partitions import Partitions
+from l1dolfinx.meshing.msh.sections import Layout, Numbers, damaged, decode, sections, without_mark
 
 _CONVERT = "convert it with `gmsh FILE -save -format msh41 -o NEW.msh`"
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from l1dolfinx.kernels.spectrum import Spectrum
-from l1dolfinx.temporal.scheme import Scheme
+from l1dolfinx.temporal.schemes.scheme import Scheme
 
 
 class L1(Scheme):

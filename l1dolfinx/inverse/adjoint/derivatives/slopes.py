@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.evolution.scene import Scene
-from l1dolfinx.inverse.adjoint.transposes import alone, is_convolution
+from l1dolfinx.inverse.adjoint.derivatives.transposes import alone, is_convolution
 from l1dolfinx.kernels.lattice import shared_lattice
 from l1dolfinx.kernels.spectrum import Spectrum, combination
 from l1dolfinx.temporal.discretization import Discretization
@@ -24,7 +24,7 @@ from l1dolfinx.temporal.modal.chain import Chain, Trial, stage_mixtures
 from l1dolfinx.temporal.modal.rule import INSTANT, FieldMixture, Mixture, Rule, ScalarMixture
 from l1dolfinx.temporal.modal.stencil import Stencil
 from l1dolfinx.temporal.operation import Operation
-from l1dolfinx.temporal.scheme import Scheme
+from l1dolfinx.temporal.schemes.scheme import Scheme
 
 
 @dataclass(frozen=True)

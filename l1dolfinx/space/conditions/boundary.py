@@ -10,9 +10,14 @@ from ufl import classes
 from l1dolfinx.forms.separation import ONE
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.boundary_derivative import Derivative, array_of, copied_entries, is_part
-from l1dolfinx.space.boundary_signal import Signal
-from l1dolfinx.space.dirichlet import Dirichlet
+from l1dolfinx.space.conditions.boundary_derivative import (
+    Derivative,
+    array_of,
+    copied_entries,
+    is_part,
+)
+from l1dolfinx.space.conditions.boundary_signal import Signal
+from l1dolfinx.space.conditions.dirichlet import Dirichlet
 
 Condition: TypeAlias = fem.DirichletBC | Dirichlet
 

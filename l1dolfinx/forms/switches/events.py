@@ -12,7 +12,7 @@ from ufl.algorithms.analysis import has_type
 
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.forms.factors import OPERATORS, TRANSPARENT, Kinds
-from l1dolfinx.forms.monotone import Pieces, TooFast, relation_of, turning_points
+from l1dolfinx.forms.switches.monotone import Pieces, TooFast, relation_of, turning_points
 
 # An oscillation with more turns than this is not searched for narrow peaks.
 _MOST_TURNS = 20_000

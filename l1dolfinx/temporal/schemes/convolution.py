@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from l1dolfinx.temporal.scheme import Scheme
+from l1dolfinx.temporal.schemes.scheme import Scheme
 
 
 def _binomial_series(exponent: float, count: int) -> np.ndarray:

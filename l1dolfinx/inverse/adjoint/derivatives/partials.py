@@ -16,7 +16,7 @@ from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.forms.quadrature import pinned_integrals
 from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.boundary_derivative import array_of, is_part
+from l1dolfinx.space.conditions.boundary_derivative import array_of, is_part
 from l1dolfinx.space.pointwise import Dofs
 
 Compile = Callable[[ufl.Form], fem.Form]

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from l1dolfinx.equations.active_set import ActiveSet
-from l1dolfinx.equations.convergence import Test
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.iterate import Iterate, Problem
+from l1dolfinx.equations.nonlinear.active_set import ActiveSet
+from l1dolfinx.equations.nonlinear.convergence import Test
+from l1dolfinx.equations.nonlinear.iterate import Iterate, Problem
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.temporal.operation import Accuracy, Root

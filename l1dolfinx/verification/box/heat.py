@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from l1dolfinx.verification import legendre
-from l1dolfinx.verification.legendre import REACH, SIZE
-from l1dolfinx.verification.profiles import Profile
+from l1dolfinx.verification.box import legendre
+from l1dolfinx.verification.box.legendre import REACH, SIZE
+from l1dolfinx.verification.box.profiles import Profile
 
 _OFFSETS = np.arange(-REACH, REACH + 1)
 

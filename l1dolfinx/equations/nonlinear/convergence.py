@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from l1dolfinx.equations.iterate import Iterate
+from l1dolfinx.equations.nonlinear.iterate import Iterate
 from l1dolfinx.space.fields import Fields
 from l1dolfinx.temporal.operation import Accuracy
 

@@ -14,10 +14,10 @@ from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.watch import inputs_of, reads
 from l1dolfinx.forms.factors import compile_factor
 from l1dolfinx.forms.terms import Term
-from l1dolfinx.inverse.adjoint.partials import PointSum, Total, directional, partials
-from l1dolfinx.inverse.adjoint.slopes import Parameter
+from l1dolfinx.inverse.adjoint.derivatives.partials import PointSum, Total, directional, partials
+from l1dolfinx.inverse.adjoint.derivatives.slopes import Parameter
 from l1dolfinx.kernels.parameters import present
-from l1dolfinx.space.boundary_derivative import is_part
+from l1dolfinx.space.conditions.boundary_derivative import is_part
 from l1dolfinx.space.pointwise import Dofs
 
 

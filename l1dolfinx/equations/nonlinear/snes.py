@@ -11,10 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from l1dolfinx.algebra.method import SolverSettings
-from l1dolfinx.equations.convergence import Test
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.iterate import Iterate, Problem
-from l1dolfinx.equations.newton import ADVICE
+from l1dolfinx.equations.nonlinear.convergence import Test
+from l1dolfinx.equations.nonlinear.iterate import Iterate, Problem
+from l1dolfinx.equations.nonlinear.newton import ADVICE
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank, together
 from l1dolfinx.runtime.petsc import explain, reason_name, set_type, temporary_options

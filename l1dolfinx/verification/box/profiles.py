@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from l1dolfinx.verification import legendre
+from l1dolfinx.verification.box import legendre
 
 Sampler = Callable[[np.ndarray], np.ndarray]
 """Maps n coordinates to the values of m functions: shape (n, m), or (n,) for just one."""

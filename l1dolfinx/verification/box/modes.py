@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from l1dolfinx.verification.separation import Box, Field, on_grid
+from l1dolfinx.verification.box.separation import Box, Field, on_grid
 
 # By dimension: the modes along an axis, and those of the coarser series that gauges the error.
 _MODES = {2: (2048, 1000), 3: (160, 81)}

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.iterate import Problem
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.newton import Newton
-from l1dolfinx.equations.snes import Snes, create_snes, snes_options
+from l1dolfinx.equations.nonlinear.iterate import Problem
+from l1dolfinx.equations.nonlinear.newton import Newton
+from l1dolfinx.equations.nonlinear.snes import Snes, create_snes, snes_options
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank, together
 from l1dolfinx.temporal.operation import Accuracy, Root, StepData

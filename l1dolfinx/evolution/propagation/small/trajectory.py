@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from l1dolfinx.errors import SolverError
-from l1dolfinx.evolution.propagation.reduced import Reduced
+from l1dolfinx.evolution.propagation.small.reduced import Reduced
 from l1dolfinx.temporal import series
 from l1dolfinx.temporal.discretization import Discretization
 

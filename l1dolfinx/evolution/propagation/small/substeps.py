@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from l1dolfinx.errors import SolverError
-from l1dolfinx.evolution.propagation.reduced import Reduced
+from l1dolfinx.evolution.propagation.small.reduced import Reduced
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.temporal.modal.chain import Chain
 from l1dolfinx.temporal.modal.errors import Watched

@@ -10,7 +10,7 @@ from l1dolfinx.compat import geometry_dofmap
 from l1dolfinx.forms.cancellation import Guard
 from l1dolfinx.forms.factors import compile_factors, factors_agree
 from l1dolfinx.forms.separation import ONE, separate_expression
-from l1dolfinx.space.dirichlet import Dirichlet, cell_dofs
+from l1dolfinx.space.conditions.dirichlet import Dirichlet, cell_dofs
 
 
 class Signal:

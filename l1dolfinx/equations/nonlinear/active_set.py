@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.iterate import Iterate
+from l1dolfinx.equations.nonlinear.iterate import Iterate
 from l1dolfinx.runtime.collective import any_rank
 
 

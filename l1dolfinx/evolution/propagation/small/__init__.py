@@ -1,0 +1,1 @@
+"""The small system that a basis leaves, and its run in time."""

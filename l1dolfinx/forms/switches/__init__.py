@@ -1,0 +1,1 @@
+"""When the data of a form jumps, peaks or sets in."""

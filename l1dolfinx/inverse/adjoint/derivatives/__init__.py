@@ -1,0 +1,1 @@
+"""The derivatives of a step's residual, and of its memory terms, by the controls."""

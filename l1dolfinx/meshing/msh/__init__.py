@@ -1,0 +1,1 @@
+"""gmsh's files: the MSH formats, their elements and their partitions."""

@@ -1,0 +1,1 @@
+"""Dirichlet conditions and bounds on the unknown."""

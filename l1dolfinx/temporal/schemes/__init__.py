@@ -1,0 +1,1 @@
+"""How a step of a fixed grid is weighed: one file for each scheme."""

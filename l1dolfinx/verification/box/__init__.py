@@ -1,0 +1,1 @@
+"""The parts of the exact solutions on intervals, rectangles and boxes."""
