@@ -32,7 +32,7 @@ from l1dolfinx.space.projection import project, ritz_project  # noqa: E402
 from l1dolfinx.temporal.grid import TimeGrid  # noqa: E402
 from l1dolfinx.temporal.manager import L1History  # noqa: E402
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CheckpointError",
