@@ -10,6 +10,8 @@ from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
 VERSION = tuple(int(part) for part in dolfinx.__version__.split(".")[:2])
+# The petsc4py 3.22 that comes with 0.9 can set the bounds of a SNES, but not read them.
+TELLS_SNES_BOUNDS = hasattr(PETSc.SNES, "getVariableBounds")
 
 
 def require_supported_build() -> None:
@@ -49,6 +51,12 @@ def interpolation_points(V: Any) -> np.ndarray:
     """The reference points at which an expression is needed. 0.10 made the method a property."""
     points = V.element.interpolation_points
     return np.asarray(points() if callable(points) else points)
+
+
+def element_shape(V: Any) -> tuple[int, ...]:
+    """The shape of a value of the element. 0.9 flattens that of a tensor in a mixed space."""
+    space = ufl.FunctionSpace(V.ufl_domain(), V.ufl_element())
+    return tuple(int(extent) for extent in space.value_shape)
 
 
 def collapse(V: Any) -> tuple[Any, np.ndarray]:

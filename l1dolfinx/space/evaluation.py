@@ -13,7 +13,7 @@ from dolfinx import fem
 from scipy import sparse
 from ufl.pullback import IdentityPullback
 
-from l1dolfinx.compat import geometry_dofmap
+from l1dolfinx.compat import element_shape, geometry_dofmap
 
 
 def leaves(V: fem.FunctionSpace, name: str = "") -> list[tuple[str, fem.FunctionSpace]]:
@@ -27,7 +27,7 @@ def value_shape(V: fem.FunctionSpace) -> tuple[int, ...]:
     """The shape of one value. A symmetric tensor has all its entries, and a mixed value is flat."""
     if V.ufl_element().is_mixed:
         return (sum(math.prod(value_shape(part)) for _, part in leaves(V)),)
-    return tuple(int(extent) for extent in V.value_shape)
+    return element_shape(V)
 
 
 def polynomial_degree(V: fem.FunctionSpace) -> int:

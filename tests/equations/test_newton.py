@@ -239,13 +239,15 @@ def test_a_free_boundary_that_crosses_many_cells(way):
     u, v = fem.Function(V), ufl.TestFunction(V)
     bc = fem.dirichletbc(1.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
     F = (l1.caputo(u, 1) + 4 + 1e-12 * u**2) * v * dx + u.dx(0) * v.dx(0) * dx
-    if way == "by hand" and not hasattr(PETSc.SNES, "getVariableBounds"):
-        pytest.skip("this petsc4py does not tell the bounds of a SNES")
     bounds = None if way == "by hand" else (0, None)
     with l1.FractionalProblem(F, u, l1.TimeGrid([0, 1e9]), bcs=[bc], bounds=bounds) as problem:
         if way == "by hand":
             lower, upper = (cases.function(V, lambda x, c=c: c + 0 * x[0]) for c in (0, 9))
             problem.solver.setVariableBounds(lower.x.petsc_vec, upper.x.petsc_vec)
+            if not hasattr(PETSc.SNES, "getVariableBounds"):
+                with pytest.raises(l1.SolverError, match=r"setVariableBounds.*bounds=\(lower"):
+                    problem.solve()
+                return
         elif way == "bounds and snes":
             problem.solver.setTolerances(max_it=10)
         problem.solve()

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from l1dolfinx.algebra.method import SolverSettings
+from l1dolfinx.compat import TELLS_SNES_BOUNDS
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.nonlinear.convergence import Test
 from l1dolfinx.equations.nonlinear.iterate import Iterate, Problem
@@ -78,11 +79,17 @@ class Snes:
                 self._equation.linear_solver.reset()
                 self._line_search = ""
         self._equation.linear_solver.reset()
-        raise SolverError(f"Newton's method failed with {failure}; {ADVICE}")
+        advice = ADVICE
+        if self.snes.getType().startswith("vi") and not (problem.limits or TELLS_SNES_BOUNDS):
+            advice = (
+                "this petsc4py cannot read back setVariableBounds, so give them as "
+                f"FractionalProblem(..., bounds=(lower, upper)), which is more robust; or {ADVICE}"
+            )
+        raise SolverError(f"Newton's method failed with {failure}; {advice}")
 
     def limits(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The bounds that a variational inequality holds, if this petsc4py tells them."""
-        if not (self.snes.getType().startswith("vi") and hasattr(self.snes, "getVariableBounds")):
+        if not (self.snes.getType().startswith("vi") and TELLS_SNES_BOUNDS):
             return None
         lower, upper = self.snes.getVariableBounds()
         return (lower.array_r.copy(), upper.array_r.copy()) if lower else None
