@@ -12,7 +12,7 @@ from l1dolfinx.temporal.modal.chain import Chain, Trial, stage_mixtures
 from l1dolfinx.temporal.modal.control import Controller
 from l1dolfinx.temporal.modal.errors import Watched
 from l1dolfinx.temporal.modal.position import Position, Substep
-from l1dolfinx.temporal.modal.rule import INSTANT, Mixture, Rule
+from l1dolfinx.temporal.modal.rule import INSTANT, Mixture, Rule, instant_rule
 from l1dolfinx.temporal.modal.stencil import Stencil
 from l1dolfinx.temporal.operation import Accuracy, Root, StepData
 
@@ -53,7 +53,7 @@ class Attempt:
         previous = None if substep.fresh else track.stencil
         self.stencil = Stencil.after(previous, substep.time - start.time, substep.degree)
         self._guess = self._extrapolate(track, self.stencil.degree + 1)
-        self.instant = Rule(INSTANT, self.stencil)
+        self.instant = instant_rule(self.stencil)
         self._rules: list[list[Rule]] = []
 
     def kernel_rules(self) -> list[Rule]:

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
-from scipy.special import factorial
 
 from l1dolfinx.kernels.lattice import Lattice
 from l1dolfinx.kernels.spectrum import Spectrum
-from l1dolfinx.temporal.modal.stencil import MOST_DIFFERENCES, Stencil
+from l1dolfinx.temporal.modal.stencil import FACTORIALS, KEPT, MOST_DIFFERENCES, Stencil
 
 # A mode that decays by more than exp(-FORGETS) in a step knows that step only, and is not stored.
 FORGETS = 32.0
 
 _POWERS = np.arange(MOST_DIFFERENCES)
-_FACTORIALS = factorial(_POWERS)
 # Gauss's rule on [0, 1], exact to rounding for the stored modes.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -117,35 +115,42 @@ class Rule:
         intake: What each mode takes in of each difference.
         gains: What each difference adds to the convolution at the step's end.
         leading: What the step's increment adds to it.
+        recall: What each difference of the step before adds to it.
     """
 
     def __init__(self, mixture: Mixture, stencil: Stencil) -> None:
         self.mixture, self.stencil, step = mixture, stencil, stencil.step
-        size = len(stencil.spans)
         self.count = count = int(mixture.rates.searchsorted(FORGETS / step))
-        exponents = mixture.rates[:count] * -step
-        self.decay = np.exp(exponents)
-        self.intake = np.exp(exponents[:, None] * _NODES) @ _MOMENTS[:, :size] @ stencil.slopes
+        self.decay, self.intake = _responses(mixture.rates[:count].tobytes(), stencil)
         self.amplitudes = mixture.amplitudes(count)
-        self.gains = (stencil.slopes.T * _FACTORIALS[:size]) @ mixture.tail(count, step)[:size]
+        self.gains = stencil.derivatives @ mixture.tail(count, step)[: len(stencil.spans)]
         if count:
             self.gains += self.intake.T @ self.amplitudes
         self.leading = self.gains[: stencil.degree].sum(axis=0)
+        self.recall = stencil.lag @ self.gains[: stencil.degree]
 
     @cached_property
     def retained(self) -> np.ndarray:
         """What each mode of the step before adds to the convolution."""
         return np.asarray((self.amplitudes.T * self.decay).T)
 
-    @cached_property
-    def recall(self) -> np.ndarray:
-        """What each difference of the step before adds to the convolution."""
-        degree = self.stencil.degree
-        return np.asarray(-self.stencil.carry[:degree, : degree - 1].T @ self.gains[:degree])
+
+@lru_cache(maxsize=KEPT)
+def instant_rule(stencil: Stencil) -> Rule:
+    """That of the ordinary derivative."""
+    return Rule(INSTANT, stencil)
+
+
+@lru_cache(maxsize=KEPT)
+def _responses(rates: bytes, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
+    """The decay and the intake of modes, which are the same whatever their amplitudes."""
+    exponents = np.frombuffer(rates) * -stencil.step
+    moments = np.exp(exponents[:, None] * _NODES) @ _MOMENTS[:, : len(stencil.spans)]
+    return np.exp(exponents), moments @ stencil.slopes
 
 
 def fast_intake(rates: np.ndarray, stencil: Stencil) -> np.ndarray:
     """The intake of modes that the step did not store, which is all that they hold."""
     size = len(stencil.spans)
-    moments = _FACTORIALS[:size] * (1 / (rates[:, None] * stencil.step)) ** (_POWERS[:size] + 1)
+    moments = FACTORIALS[:size] * (1 / (rates[:, None] * stencil.step)) ** (_POWERS[:size] + 1)
     return np.asarray(moments @ stencil.slopes[:, : stencil.degree])

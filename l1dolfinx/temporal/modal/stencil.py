@@ -9,12 +9,14 @@ is the step's increment, and the one after the last in use is the error of extra
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 HIGHEST_DEGREE = 5
 MOST_DIFFERENCES = HIGHEST_DEGREE + 1
+# Steps whose weights are kept. A fit takes the same few hundred in each of its runs.
+KEPT = 1024
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,9 @@ class Stencil:
     degree: int
     ratios: tuple[float, ...]
 
-    @classmethod
-    def after(cls, previous: Stencil | None, step: float, degree: int, spare: int = 2) -> Stencil:
+    @staticmethod
+    @lru_cache(maxsize=KEPT)
+    def after(previous: Stencil | None, step: float, degree: int, spare: int = 2) -> Stencil:
         """The next stencil, with up to `spare` more points to estimate errors.
 
         Without a `previous` one, it has no point before the step.
@@ -43,7 +46,7 @@ class Stencil:
             ratio *= spans[-1] / span
             ratios.append(ratio)
             spans.append(step + span)
-        return cls(tuple(spans), min(degree, len(spans)), tuple(ratios))
+        return Stencil(tuple(spans), min(degree, len(spans)), tuple(ratios))
 
     @property
     def step(self) -> float:
@@ -62,10 +65,21 @@ class Stencil:
         return slopes
 
     @cached_property
+    def derivatives(self) -> np.ndarray:
+        """Those of -N_i at x = 0, from the first on, with a row per difference."""
+        return np.asarray(self.slopes.T * FACTORIALS[: len(self.spans)])
+
+    @cached_property
+    def lag(self) -> np.ndarray:
+        """What each difference of the step before adds to each of the polynomial's."""
+        return np.asarray(-self.carry[: self.degree, : self.degree - 1].T)
+
+    @cached_property
     def carry(self) -> np.ndarray:
         """The new differences are the increment minus this matrix times the old ones."""
         size = len(self.spans)
         return np.asarray(_BELOW[:size, : size - 1] * self.ratios)
 
 
+FACTORIALS = np.cumprod(np.arange(MOST_DIFFERENCES).clip(1), dtype=float)
 _BELOW = np.tri(MOST_DIFFERENCES, k=-1)
