@@ -17,6 +17,9 @@ from l1dolfinx.temporal.modal.stencil import Stencil
 from l1dolfinx.temporal.operation import Accuracy, Root, StepData
 
 TIGHTEST = 1e-14  # local tolerance
+# Of the two terms that a polynomial leaves out. After a jump they alternate and fall slowly, so
+# that their sum lies about halfway between two partial sums.
+_SHARES = np.array([[1.0], [0.45]])
 
 
 class Dynamics(Protocol):
@@ -124,8 +127,10 @@ class Attempt:
         shadows, degree = self.start.shadows, self.stencil.degree
         trials: list[Trial] = []
         for chain, shadow, rules in zip(self.chains, shadows, self._rules, strict=True):
-            spare = trials and len(self.stencil.spans) > degree
-            defects = [stage.differences[degree] for stage in chain.stages] if spare else None
+            spare = trials and len(self.stencil.spans) - degree
+            defects = (
+                [s.differences[degree:] * _SHARES[:spare] for s in chain.stages] if spare else None
+            )
             trials.append(Trial(shadow, rules, defects))
         # The step is taken again from its own root, so the change that it finds is the error.
         known = [

@@ -60,7 +60,7 @@ class Stage:
         if rule.count:
             rows = differences[:degree]
             if defect is not None:
-                rows = np.concatenate([rows, defect[None]])
+                rows = np.concatenate([rows, defect])
             modes = rule.decay[:, None] * modes
             if modes.size:
                 intake = rule.intake[:, : len(rows)]
@@ -147,7 +147,7 @@ class Chain:
 class Trial:
     """A step of a chain. The term will be `leading * change + known`, if the operand rises so.
 
-    With `defects`, a row for each stage, the polynomials get that much of the next higher degree.
+    With `defects`, rows for each stage, the polynomials get that much of the higher degrees.
     """
 
     def __init__(self, chain: Chain, rules: Sequence[Rule], defects: Any = None) -> None:
@@ -158,7 +158,7 @@ class Trial:
             stage = stage.widened(rule.mixture.rates[: rule.count], chain.stencil)
             known = stage.known(rule)
             if defect is not None:
-                known += rule.gains[rule.stencil.degree] * defect
+                known += _weigh(rule.gains[rule.stencil.degree :], defect)
             self._stages.append(stage)
             self._knowns.append(known)
         self.leading = leading_of(rules, chain.integrates)

@@ -14,7 +14,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 HIGHEST_DEGREE = 5
-MOST_DIFFERENCES = HIGHEST_DEGREE + 1
+MOST_DIFFERENCES = HIGHEST_DEGREE + 2
 # Steps whose weights are kept. A fit takes the same few hundred in each of its runs.
 KEPT = 1024
 
