@@ -10,6 +10,7 @@ from l1dolfinx.temporal.modal.stencil import HIGHEST_DEGREE
 
 # The largest ratio of successive steps at each degree. More would make them unstable.
 _GROWTH = {1: 4.0, 2: 2.0, 3: 1.6, 4: 1.4, 5: 1.3}
+_CALM = 3  # steps after a rejection
 _AIM = 0.5  # of the local error that is allowed
 
 
@@ -21,7 +22,7 @@ class Controller:
         step: Its length.
         degree: The degree of its polynomial.
         age: The steps taken since the latest jump.
-        held: Those taken at this degree.
+        held: Those taken at this degree. After a rejection, minus those that must be calm.
         rejections: Of this step so far.
     """
 
@@ -41,8 +42,14 @@ class Controller:
         """After a good step, whose `errors` at some degrees are shares of what is allowed."""
         if not errors:
             return Controller(step, 1, self.age + 1)
-        wishes = {k: min(_ratio(k, error), _GROWTH[k]) for k, error in errors.items()}
+        wishes = {k: _ratio(k, error) for k, error in errors.items()}
         degree, held = self.degree, self.held + 1
+        if held == 0:
+            # Growth itself may have caused the rejection. Then a low degree only seems to allow
+            # more of it, so compare the errors alone.
+            held = degree + 1
+        else:
+            wishes = {k: min(wish, _GROWTH[k]) for k, wish in wishes.items()}
         # A change of degree leaves a kink, which spoils the comparison until it has passed.
         if held > degree:
             lower, higher = wishes.get(degree - 1, 0.0), wishes.get(degree + 1, 0.0)
@@ -50,7 +57,8 @@ class Controller:
                 degree, held = degree + 1, 0
             elif lower > 1.05 * wishes[degree]:
                 degree, held = degree - 1, 0
-        ratio = min(wishes[degree], 1.0) if self.rejections else wishes[degree]
+        most = 1.0 if self.rejections else _GROWTH[HIGHEST_DEGREE if self.held < 0 else degree]
+        ratio = min(wishes[degree], most)
         return Controller(step * _rounded(max(ratio, 0.5)), degree, self.age + 1, held)
 
     def rejected(self, step: float, errors: Mapping[int, float]) -> Controller:
@@ -61,8 +69,7 @@ class Controller:
             ratio, degree = 0.125, 1
         elif errors:
             ratio = _rounded(min(max(_ratio(degree, errors[degree]), 0.2), 0.85))
-        held = self.held if degree == self.degree else 0
-        return Controller(step * ratio, degree, self.age, held, self.rejections + 1)
+        return Controller(step * ratio, degree, self.age, -_CALM, self.rejections + 1)
 
 
 def degrees_to_compare(degree: int, differences: int) -> range:

@@ -172,7 +172,7 @@ class Integrator:
             self.tried += 1
             attempt = Attempt(self._dynamics, position, substep)
             try:
-                sizes, judge = self._try(attempt, stop, position.time < suspect)
+                sizes, judge = self._try(attempt, stop, wary := position.time < suspect)
             except SolverError as error:
                 if error.__cause__:  # a callback of the user's has raised
                     raise
@@ -187,7 +187,9 @@ class Integrator:
                 continue  # the equation has left this step behind
             errors = judge(0.0 if floor is None else floor)
 
-            if errors.get(attempt.stencil.degree, 0) <= 1 or (cornered and controller.age < 40):
+            # The shortest step must meet only the usual tolerance, and right after a jump none.
+            limit = 1 if not cornered else math.inf if controller.age < 40 else _JUMP if wary else 1
+            if errors.get(attempt.stencil.degree, 0) <= limit:
                 path = (attempt.substep, position.path) if self._record else None
                 position = attempt.position(True, controller.accepted(step, errors), path)
                 floor = None if floor is None else floor * (sizes[0] < floor)
@@ -220,7 +222,7 @@ class Integrator:
         be far more exact than others, and in itself.
         """
         position, local, step = attempt.start, self._local, attempt.stencil.step
-        tolerance = max(self._tolerance(position) / (30 if suspect else 1), TIGHTEST)
+        tolerance = max(self._tolerance(position) / (_JUMP if suspect else 1), TIGHTEST)
         left = max(_time_left(position, stop), step)
         rules = attempt.kernel_rules()
         reaches = local.reaches(rules, step if suspect else left)
@@ -248,8 +250,9 @@ class Integrator:
                 )
             if self._dynamics.may_jump and not suspect:
                 # A change that nothing foretold may be a jump, however little it seems to matter.
-                change, surprise = sizes[1], sizes[1 + attempt.stencil.degree]
-                sudden = (np.abs(surprise - change) < 0.2 * change) & (surprise > 10 * allowed)
+                change, surprises = sizes[1], sizes[1 + attempt.stencil.degree :][:2]
+                sudden = (np.abs(surprises - change) < 0.2 * change).all(axis=0)
+                sudden &= surprises[0] > 10 * allowed
                 shares += 2 * _JUMP * (sudden & local.remembered).any()
             return {degree: min(float(shares[degree - 1]), 1e30) for degree in degrees}
 
