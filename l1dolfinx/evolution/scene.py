@@ -149,8 +149,23 @@ class Scene:
             # A constant may differ between ranks.
             found = [*self.comm.allgather((events.jumps, events.marks)), onsets.find(times)]
             jumps, marks = (np.unique(np.concatenate(parts)) for parts in zip(*found, strict=True))
-            self._stops = Stops(times, jumps, marks)
+            self._stops = Stops(times, jumps, marks, self._may_be_singular())
         return self._stops
+
+    def _may_be_singular(self) -> bool:
+        """Whether a source beside a Riemann-Liouville derivative grows without bound toward 0."""
+        source, before, sizes = self.equation.affine.source, self._time.item(), []
+        if all(term.law.kind != "rl_derivative" for term in self.model.structure.terms):
+            return False
+        if self.model.update or source is None:
+            return self.model.update is not None
+        try:
+            for share in (1e-30, 1e-15):
+                self._time[...] = share * self.grid.times[1]
+                sizes.append(self.equation.fields.maxima(source.vector()))
+        finally:
+            self._time[...] = before
+        return bool((sizes[0] > 1.01 * sizes[1]).any())
 
     def _require_waves(self, operations: Sequence[Operation], averaged: bool) -> None:
         structure = self.model.structure

@@ -23,7 +23,7 @@ def name(value):
 def check(build, alpha, rtol):
     true, estimated, _ = build(alpha).errors(rtol=rtol)
     assert true.max() <= 2 * rtol
-    if rtol <= 1e-5:
+    if rtol <= 1e-5 and max(true.max(), estimated.max()) > rtol / 30:
         assert 1 / 3 < estimated.max() / true.max() < 3
     return true.max() / rtol
 

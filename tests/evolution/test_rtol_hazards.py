@@ -1,5 +1,6 @@
 """Models that tempt chosen steps to a wrong answer, a false failure, or an endless run."""
 
+import basix.ufl
 import cases
 import numpy as np
 import pytest
@@ -70,3 +71,30 @@ def test_a_solution_just_before_its_blow_up():
 def test_a_switch_that_chatters_is_an_error():
     with pytest.raises(l1.SolverError, match=r"stuck near t = 0\.7.*back and forth"):
         ode(lambda u, t: ufl.conditional(u < 0.5, 1.0, 0.0) - u, [3], initial=1.0, rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["stepping", "krylov"])
+def test_a_source_that_balances_the_singularity_of_rl_derivative(method):
+    _, u, v, t = point()
+    u.x.array[:] = 1
+    source = 2 * t + (t**-0.5 + 8 / 3 * t**1.5) / np.sqrt(np.pi)  # for u = 1 + t^2
+    F = (l1.caputo(u, 1) + l1.rl_derivative(u, 0.5) - source) * v * dx
+    with l1.FractionalProblem(F, u, l1.TimeGrid([0, 1]), t=t, rtol=1e-5, method=method) as problem:
+        assert problem.solve().x.array == pytest.approx(2, rel=1e-5)
+    assert problem.stats.substeps < 800
+
+
+@pytest.mark.long
+def test_a_rate_that_is_a_field_of_its_own_does_not_stall():
+    line = mesh.create_interval(cases.space(1, 3).mesh.comm, 40, [-1, 1])
+    elements = [basix.ufl.element(family, "interval", 2) for family in ("DG", "Lagrange")]
+    W = fem.functionspace(line, basix.ufl.mixed_element(elements))
+    u = l1.project([1.0, 0.0], W)
+    (p, w), (q, v) = ufl.split(u), ufl.TestFunctions(W)
+    alpha = ufl.conditional(ufl.SpatialCoordinate(line)[0] < 0, 0.4, 0.8)
+    F = ((w - l1.rl_derivative(p, 1 - alpha)) * q + l1.caputo(p, 1) * v + w.dx(0) * v.dx(0)) * dx
+    grid, mass = l1.TimeGrid.geometric(1e-2, 1e3, 21), l1.Probe(p * dx)
+    with l1.FractionalProblem(F, u, grid, rtol=1e-6, method="stepping") as problem:
+        problem.solve(probes=[mass])
+    assert mass.values == pytest.approx(2, rel=1e-9)
+    assert problem.stats.substeps < 2000

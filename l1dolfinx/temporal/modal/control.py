@@ -64,11 +64,12 @@ class Controller:
     def rejected(self, step: float, errors: Mapping[int, float]) -> Controller:
         """After a step that was too inexact, or that failed and has no `errors`."""
         ratio, degree = 0.25, self.degree
-        if self.rejections > 1:
+        if self.rejections > (3 if errors.get(degree, math.inf) < 5 else 1):
             # The data has a jump here, which no polynomial helps with.
             ratio, degree = 0.125, 1
         elif errors:
-            ratio = _rounded(min(max(_ratio(degree, errors[degree]), 0.2), 0.85))
+            most = 0.85 if self.rejections < 2 else 0.5
+            ratio = _rounded(min(max(_ratio(degree, errors[degree]), 0.2), most))
         return Controller(step * ratio, degree, self.age, -_CALM, self.rejections + 1)
 
 

@@ -42,8 +42,14 @@ class Watched:
 class LocalErrors:
     """Judges steps. Its channels are the unknown's fields, and then each other operand."""
 
-    def __init__(self, terms: Sequence[Watched], norms: Norms, atol: np.ndarray) -> None:
-        """`atol` is the norm of the error that each field may have whatever its size."""
+    def __init__(
+        self, terms: Sequence[Watched], norms: Norms, atol: np.ndarray, singular: bool
+    ) -> None:
+        """`atol` is the norm of the error that each field may have whatever its size.
+
+        A `singular` source can balance a Riemann-Liouville derivative and leave the unknown smooth.
+        """
+        self._singular = singular
         self._terms, self._norms, self.atol = terms, norms, atol + _SMALLEST
         self.fields = fields = atol.size
         self._others = [i for i, term in enumerate(terms) if term.norm]
@@ -139,6 +145,9 @@ class LocalErrors:
             elif term.kind == "rl_integral":
                 lasting = np.maximum(own, ordinary * (1 - _order(rule, left)))
                 parts.append((lasting, self._inner(i, chains[i + 1], left, sizes, allowed)))
+            elif term.kind == "rl_derivative" and self._singular:
+                span = rule.mixture.typical.integral(left)
+                parts.append((ordinary, self._inner(i, chains[i + 1], span, sizes, allowed)))
             for constants, part in parts:
                 shares = np.maximum(shares, constants * (part * self._masks[i]).max(axis=1))
         return shares
@@ -174,10 +183,10 @@ class LocalErrors:
     def _inner(
         self, i: int, chain: Chain, left: float, sizes: np.ndarray, allowed: np.ndarray
     ) -> np.ndarray:
-        """The errors of a wave's velocity, or of an operand's integral, by channel."""
+        """The errors of a wave's velocity, or of an operand's integral over `left`, by channel."""
         term, errors = self._terms[i], np.zeros_like(sizes[2:])
         place = [self.fields + self._others.index(i)] if term.norm else slice(self.fields)
-        stage = chain.stages[1]
+        stage = chain.stages[-1]
         value, *differences = (term.norm or self._norms)(chain.stages[0].value, *stage.differences)
         if term.kind == "wave":
             pace = np.minimum(value / (sizes[0, place] + _SMALLEST), 1 / chain.stencil.step)  # type: ignore[union-attr]

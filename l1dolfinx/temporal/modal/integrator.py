@@ -1,6 +1,6 @@
 """Substeps from one grid time to the next, to a requested error.
 
-Beside the solution runs a shadow: its distance from the solution that one more degree would give.
+Beside the solution runs a shadow: its distance from the solution that higher degrees would give.
 That estimates the global error. If it ends up too large, the run is repeated more strictly.
 """
 
@@ -56,7 +56,8 @@ class Integrator:
         summarizes: bool = False,
     ) -> None:
         self._dynamics, self.stops, self._rtol, self._record = dynamics, stops, rtol, record
-        self._local = LocalErrors(dynamics.terms, dynamics.norms, atol * np.sqrt(dynamics.counts))
+        floors = atol * np.sqrt(dynamics.counts)
+        self._local = LocalErrors(dynamics.terms, dynamics.norms, floors, stops.singular)
         # Steps that only let a jump pass, and are too short to have an error.
         self._settling = 2 + self._local.has_waves
         self._hopeless = 0.0  # an error that a repeated run could not lower

@@ -24,10 +24,20 @@ class Stop:
 
 
 class Stops:
-    """The grid `times`, the last times before the data `jumps`, and `marks` where it peaks."""
+    """The grid `times`, the last times before the data `jumps`, and `marks` where it peaks.
 
-    def __init__(self, times: np.ndarray, jumps: ArrayLike = (), marks: ArrayLike = ()) -> None:
-        self.times = times
+    Attributes:
+        singular: Whether a source may be infinite at time 0.
+    """
+
+    def __init__(
+        self,
+        times: np.ndarray,
+        jumps: ArrayLike = (),
+        marks: ArrayLike = (),
+        singular: bool = False,
+    ) -> None:
+        self.times, self.singular = times, singular
         self._jumps, self._marks = (np.sort(np.asarray(part, float)) for part in (jumps, marks))
 
     @property
