@@ -45,6 +45,7 @@ class Equation:
         self.linear_solver = LinearSolver(model.settings, solves, ksp)
         self.has_timed_boundary = any_rank(self.comm, [model.boundary.follows(model.t)])[0]
         self._made_of: list[Any] = []  # what `system` holds
+        self._copies: dict[int, tuple[np.ndarray, bytes]] = {}  # factors never change in place
         self._scaled: dict[int, Any] = {}
 
     def refresh(self, disturbed: bool = True) -> bool:
@@ -93,9 +94,12 @@ class Equation:
         if affine.is_timed:
             made_of += [weight for part in self.parts() for weight, _ in part]
         local = False  # whether ranks may see different things
-        for part in (*leading, held):
-            local |= isinstance(part, np.ndarray)
-            made_of.append(part.tobytes() if isinstance(part, np.ndarray) else part)
+        for k, part in enumerate((*leading, held)):
+            if isinstance(part, np.ndarray):
+                if part is held or self._copies.get(k, (None,))[0] is not part:
+                    self._copies[k] = part, part.tobytes()
+                local, part = True, self._copies[k][1]
+            made_of.append(part)
         changed = made_of != self._made_of
         if any_rank(self.comm, [changed])[0] if local else changed:
             self._made_of = []

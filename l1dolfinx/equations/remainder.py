@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dolfinx import fem, la
 
 from l1dolfinx.equations.affine import Assembled
 from l1dolfinx.equations.model import Model
+from l1dolfinx.equations.stored import FromPoints
 from l1dolfinx.equations.terms import load
 from l1dolfinx.equations.watch import Watch, data_of, inputs_of, reads
 from l1dolfinx.forms.splitting import multiplied_out
@@ -26,13 +28,24 @@ class Remainder:
         stiffness: The derivative by the unknown, if it has one.
         masses: The derivative by each term, along its operand's change with the unknown.
         watch: On the data that the Jacobian reads.
+        is_linear: Whether it is stored matrices times terms of operands that are linear.
         is_abrupt: Whether the Jacobian can change while the solution barely does.
         version: Grows with each assembly of the Jacobian.
     """
 
     def __init__(self, form: ufl.Form, model: Model) -> None:
         structure, self._tally = model.structure, model.tally
-        self._compiled = model.compile_form(multiplied_out(form))
+        points = {i: t.function for i, t in enumerate(structure.terms) if not t.is_nodal}
+        self._products: dict[int, FromPoints] = {}
+        if structure.is_fixed_map(form, list(points.values())):
+            for i, function in points.items():
+                trial = ufl.TrialFunction(function.function_space)
+                if part := structure.derivative(form, function, trial):
+                    self._products[i] = FromPoints(part, model)
+        self.is_linear = bool(self._products) and all(
+            structure.is_fixed_map(term.operand, [model.u]) for term in structure.terms
+        )
+        self._compiled = None if self._products else model.compile_form(multiplied_out(form))
         self._work = la.vector(model.V.dofmap.index_map, model.V.dofmap.index_map_bs)
         unknowns = [model.u, *(term.function for term in structure.terms)]
         held = set(map(id, inputs_of(form)))
@@ -65,6 +78,8 @@ class Remainder:
 
     def assemble(self, u: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
         """The owned entries, in a buffer that the next call overwrites."""
+        if self._products:
+            return reduce(np.add, (product(terms[i]) for i, product in self._products.items()))
         self._load(u, terms)
         self._tally.vector_assemblies += 1
         with self._tally.timing("assembly"):
@@ -82,7 +97,7 @@ class Remainder:
 
     def destroy(self) -> None:
         """Free the matrices, collectively."""
-        for part in (self.stiffness, *self.masses):
+        for part in (self.stiffness, *self.masses, *self._products.values()):
             if part:
                 part.destroy()
 

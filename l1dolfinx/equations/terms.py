@@ -12,6 +12,7 @@ from dolfinx import fem
 from ufl import classes
 
 from l1dolfinx.equations.model import Model
+from l1dolfinx.equations.stored import ToPoints
 from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.forms.terms import Term
 from l1dolfinx.runtime.collective import require_finite
@@ -28,7 +29,7 @@ class Terms:
         self._terms, self.on_unknown = model.structure.terms, model.structure.on_unknown
         self.spaces = [term.function.function_space for term in self._terms]
         self.sizes = [owned_size(space) for space in self.spaces]
-        self._readers = [_reader(term.operand, term) for term in self._terms]
+        self._readers = [self._operand_reader(term) for term in self._terms]
         self.all_on_unknown = all(self.on_unknown)
 
     def operands(self, u: np.ndarray) -> list[np.ndarray]:
@@ -78,6 +79,13 @@ class Terms:
     def knows(self, placeholder: Placeholder) -> bool:
         """Whether `show` fills this placeholder."""
         return any(placeholder.is_twin(known) for known, _ in self._structure.meanings)
+
+    def _operand_reader(self, term: Term) -> Callable[[], np.ndarray]:
+        structure, u = self._structure, self._u
+        oriented = u.function_space.element.needs_dof_transformations
+        if term.is_nodal or oriented or not structure.is_fixed_map(term.operand, [u]):
+            return _reader(term.operand, term)
+        return ToPoints(structure.variation(term), Dofs(term.function.function_space), u)
 
     @cached_property
     def _displays(self) -> list[Callable[[], np.ndarray]]:

@@ -34,7 +34,7 @@ class FixedSteps:
     def __init__(self, scene: Scene, state: State | None = None) -> None:
         """Start at step 0, or take up a `state` that was reached elsewhere."""
         self._scene, self._equation, self._roots = scene, scene.equation, scene.roots
-        self._linear = LinearSteps(scene.equation) if scene.roots.is_linear else None
+        self._linear = LinearSteps(scene.equation)
         self._accuracy = Accuracy(scene.model.settings.rtol)
         self._extrapolation = Extrapolation()
         self._prescribed = np.empty(0)  # the Dirichlet values of the latest step
@@ -99,7 +99,8 @@ class FixedSteps:
                 if terms:
                     rows[0] = terms[i]
                 else:
-                    np.subtract(np.multiply(leading[i], values, out=rows[0]), sums[i], out=rows[0])
+                    np.multiply(leading[i], operands[i], out=rows[0])
+                    rows[0] -= sums[i]
                 history.append(operands[i])
             self._latest[:] = values
             self._extrapolation.record(time, values)
@@ -143,9 +144,9 @@ class FixedSteps:
         def estimate(x: np.ndarray) -> bool:
             return self._extrapolation.estimate(time, latest, x)
 
-        if self._linear:
+        if self._roots.needs_no_iteration:
             values = self._linear.solve(leading, sums, extra, self._prescribed, estimate)
-            return values, [values] * len(sums), None
+            return values, self._equation.terms.operands(values), None
         origins, guess = [history.latest for history in self._histories], np.empty(latest.size)
         known = [a * origin - b for a, origin, b in zip(leading, origins, sums, strict=True)]
         step = StepData(latest, leading, known, origins, extra)

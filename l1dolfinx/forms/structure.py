@@ -84,6 +84,22 @@ class Structure:
         change = expand_derivatives(ufl.derivative(term.operand, self.u, self.trial))
         return None if isinstance(change, classes.Zero) else change
 
+    def is_fixed_map(self, part: Any, inputs: list[fem.Function]) -> bool:
+        """Whether a form or an expression is linear in these `inputs` alone, with lasting data."""
+        part = expand_derivatives(part)
+        roots = [i.integrand() for i in part.integrals()] if isinstance(part, ufl.Form) else [part]
+        for root in roots:
+            held = [*extract_coefficients(root), *extract_constants(root)]
+            data = [item for item in held if all(item is not given for given in inputs)]
+            moving = any(item is other for item in data for other in (self._t, *self._unknowns))
+            if moving or (data and not self._steady):
+                return False
+            if degrees(root, inputs)[root] != 1:
+                return False
+            if not isinstance(at_zero(root, inputs), classes.Zero):
+                return False
+        return True
+
     def is_smooth(self, expressions: list[classes.Expr]) -> bool:
         """Whether no condition or kink in them depends on the unknown."""
         switches = classes.Condition, classes.Abs, classes.MinValue, classes.MaxValue

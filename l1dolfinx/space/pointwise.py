@@ -19,6 +19,14 @@ def is_nodal(V: fem.FunctionSpace) -> bool:
     return _reference_points(V.ufl_element()) is not None
 
 
+def cell_entries(V: fem.FunctionSpace) -> np.ndarray:
+    """The entries of a function's array, with a row per owned cell."""
+    topology, block = V.mesh.topology, V.dofmap.bs
+    nodes = V.dofmap.list[: topology.index_map(topology.dim).size_local]
+    entries = block * nodes[:, :, None] + np.arange(block)
+    return np.asarray(entries.reshape(len(nodes), nodes.shape[1] * block))
+
+
 class Sampler:
     """An expression at fixed reference points of every owned cell. Building one is collective."""
 
@@ -27,11 +35,12 @@ class Sampler:
         self._mesh, self._function = mesh, expression if is_callable(expression) else None
         self._cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype="i4")
         expression = ufl.SpatialCoordinate(mesh) if self._function else expression
-        self._shape = self._cells.size, len(points), int(np.prod(expression.ufl_shape))
+        widths = [a.ufl_element().dim for a in ufl.algorithms.extract_arguments(expression)]
+        self._shape = self._cells.size, len(points), int(np.prod([*expression.ufl_shape, *widths]))
         self._compiled = fem.Expression(expression, np.ascontiguousarray(points), comm=mesh.comm)
 
     def __call__(self) -> np.ndarray:
-        """The present values, by cell, point and component."""
+        """The present values, by cell, point, and component times the dof of any argument."""
         values = np.reshape(self._compiled.eval(self._mesh, self._cells), self._shape)
         if self._function is None:
             return values
@@ -49,11 +58,7 @@ class Dofs:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self.V, dofmap, topology = V, V.dofmap, V.mesh.topology
-        nodes, block = dofmap.list[: topology.index_map(topology.dim).size_local], dofmap.bs
-        self.table = (block * nodes[:, :, None] + np.arange(block)).reshape(
-            len(nodes), nodes.shape[1] * block
-        )
+        self.V, self.table = V, cell_entries(V)
         points = _reference_points(V.ufl_element())
         assert points is not None
         self.points = points

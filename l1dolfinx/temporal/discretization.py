@@ -11,6 +11,7 @@ import numpy as np
 
 from l1dolfinx.errors import one_of
 from l1dolfinx.kernels.spectrum import Spectrum
+from l1dolfinx.temporal.blocks import STEPS
 from l1dolfinx.temporal.grid import TimeGrid, elapsed, require_uniform, shortest_step
 from l1dolfinx.temporal.history import Derivative, History, Snapshot
 from l1dolfinx.temporal.memory import MEMORIES, MemoryPlan, plan_memory, whole_spectrum
@@ -105,6 +106,7 @@ class Discretization:
             else:
                 # A chain holds its modes before and after a step, and a field its amplitudes too.
                 total += int(np.sum(plan.rates < fastest)) * (2 + (operation.field is not None)) + 8
+                total += 2 * STEPS * self.grid.is_uniform
         return total
 
     def initial_share(self, n: int) -> float:

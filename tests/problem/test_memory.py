@@ -222,7 +222,8 @@ def test_an_order_per_cell_in_a_continuous_space_is_integrated_cell_by_cell():
             problem.reset()
             u.x.array[:] = cases.rough(V).x.array
             assert cases.distance(cases.whole(problem.solve()), split) < 1e-10
-            assert problem.stats.vector_assemblies > 0
+            assert problem.stats.method == "stepping"
+            assert problem.stats.vector_assemblies == 0
 
 
 @pytest.mark.parametrize("way", ["expression", "update"])

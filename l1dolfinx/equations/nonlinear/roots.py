@@ -20,7 +20,7 @@ _PLAIN_TYPES = (None, "newtonls", "newtontr", "ksponly")
 
 
 class Roots:
-    """Builds the equation of a model, and solves its steps. All but `solver` is collective.
+    """Builds the equation of a model, and solves its steps. Its methods are collective.
 
     Attributes:
         is_linear: Whether one linear solve does a step.
@@ -49,6 +49,14 @@ class Roots:
             self._snes.stand_for(self._newton.iterations)
         self._revealed = True
         return self._snes.snes
+
+    @property
+    def needs_no_iteration(self) -> bool:
+        """Whether one linear solve does a step, perhaps with terms at quadrature points."""
+        remainder, free = self.equation.remainder, self.equation.model.bounds is None
+        return self.is_linear or bool(
+            remainder and remainder.is_linear and free and not self._by_snes
+        )
 
     def refresh(self, disturbed: bool) -> None:
         """Take in the present data. Unless `disturbed`, only the time can have changed."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from l1dolfinx.temporal.blocks import BlockedChain
 from l1dolfinx.temporal.grid import TimeGrid, elapsed
 from l1dolfinx.temporal.history import Snapshot
 from l1dolfinx.temporal.modal.chain import Chain, Trial, stage_mixtures
@@ -22,24 +23,37 @@ class ChainHistory:
         self._chain, self._index = Chain.start(initial, kind), 0
         self._rules: list[Rule] = []
         self._trial: Trial | None = None
+        # Blocks wait for a step without a change, which would waste their work ahead.
+        self._kind, self._calm_from = kind, 0
+        self._blocks: BlockedChain | None = None
 
     @property
     def leading(self) -> Any:
-        return self._coming().leading
+        return (self._blocks or self._coming()).leading
 
     @property
     def latest(self) -> np.ndarray:
-        return self._chain.latest
+        return (self._blocks or self._chain).latest
 
     def sum(self) -> np.ndarray:
+        if self._blocks:
+            return self._blocks.sum()
         return np.asarray(self.leading * self.latest - self._coming().known)
 
     def append(self, values: np.ndarray) -> None:
-        self._chain = self._coming().close(values - self.latest, values.copy())
+        if not self._blocks and self._grid.is_uniform and self._index == self._calm_from + 1:
+            rule = self._rules[min(1, len(self._rules) - 1)]
+            self._blocks = BlockedChain(self._kind, rule, self._chain.rows())
+            self._chain, self._rules = Chain.start(values[:0], self._kind), []
+        if self._blocks:
+            self._blocks.append(values)
+        else:
+            self._chain = self._coming().close(values - self.latest, values.copy())
         self._index, self._trial = self._index + 1, None
 
     def amend(self, change: np.ndarray) -> None:
-        chain, self._trial = self._chain, None
+        self.restore(self.snapshot(), None)
+        chain = self._chain
         if len(chain.stages) > 1 or chain.stencil is None:
             self._chain = replace(chain, latest=chain.latest + change)
             return
@@ -52,12 +66,14 @@ class ChainHistory:
         self._chain = chain.holding(blocks, chain.stencil)
 
     def snapshot(self) -> Snapshot:
-        return Snapshot([self._index], self._chain.rows())
+        return Snapshot([self._index], (self._blocks or self._chain).rows())
 
     def restore(self, snapshot: Snapshot, modes: np.ndarray | None) -> None:
         """Here `modes` holds the rates of the saved modes, if they differ."""
         (self._index,), self._trial = snapshot.counters, None
-        self._chain = self._chain.holding(snapshot.blocks, self._stencil(self._index))
+        self._blocks, self._calm_from = None, self._index
+        stencil = self._stencil(self._index) if self._index else None
+        self._chain = self._chain.holding(snapshot.blocks, stencil)
         if modes is not None:
             kernel = self._mixtures[min(1, len(self._mixtures) - 1)]
             self._chain = self._chain.respaced(modes, kernel, self._grid.times[self._index])

@@ -1,0 +1,63 @@
+"""Sparse matrices between the dofs and the points of a term, where both ways are linear."""
+
+from __future__ import annotations
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from l1dolfinx.equations.affine import Assembled
+from l1dolfinx.equations.model import Model
+from l1dolfinx.equations.watch import Watch, data_of
+from l1dolfinx.runtime.collective import any_rank
+from l1dolfinx.space.pointwise import Dofs, Sampler, cell_entries
+
+
+class ToPoints:
+    """An operand that is linear in the unknown, at the dofs of its term."""
+
+    def __init__(self, variation: ufl.classes.Expr, dofs: Dofs, u: fem.Function) -> None:
+        """`variation` is the operand of the trial function."""
+        self._dofs, self._u, mesh = dofs, u, dofs.V.mesh
+        self._sampler = Sampler(variation, mesh, dofs.nodes)
+        self._watch = Watch([mesh.geometry.x, *data_of(variation)])
+
+    def __call__(self) -> np.ndarray:
+        """The owned values for what u holds, as a new array."""
+        if self._watch.changed():
+            rows, columns = self._dofs.table, cell_entries(self._u.function_space)
+            rows, columns = np.broadcast_arrays(rows[:, :, None], columns[:, None, :])
+            places = rows.ravel().astype(np.int32), columns.ravel().astype(np.int32)
+            shape = self._dofs.table.size, self._u.x.array.size
+            self._matrix = sparse.csr_array((self._sampler().ravel(), places), shape=shape)
+            self._matrix.eliminate_zeros()
+        return np.asarray(self._matrix @ self._u.x.array)
+
+
+class FromPoints:
+    """What a term at points adds to a residual that is linear in it. All methods are collective."""
+
+    def __init__(self, form: ufl.Form, model: Model) -> None:
+        """`form` has a trial function in place of the term."""
+        self._assembled, self._comm = Assembled(form, model), model.settings.comm
+        self._watch = Watch([model.V.mesh.geometry.x, *data_of(form)])
+        self._vectors: tuple = ()
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """The owned entries, in a buffer that the next call overwrites."""
+        if any_rank(self._comm, [self._watch.changed()])[0]:
+            self._assembled.assemble()
+            self._vectors = self._vectors or self._assembled.matrix.createVecs()
+        given, product = self._vectors
+        given.placeArray(values)
+        try:
+            self._assembled.matrix.mult(given, product)
+        finally:
+            given.resetArray()
+        return np.asarray(product.array_r)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for item in (self._assembled, *self._vectors):
+            item.destroy()
