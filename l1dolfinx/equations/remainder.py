@@ -34,7 +34,8 @@ class Remainder:
     """
 
     def __init__(self, form: ufl.Form, model: Model) -> None:
-        structure, self._tally = model.structure, model.tally
+        structure, self._tally, self._powers = model.structure, model.tally, model.structure.powers
+        written, form = form, self._powers.continued(form)
         points = {i: t.function for i, t in enumerate(structure.terms) if not t.is_nodal}
         self._products: dict[int, FromPoints] = {}
         if structure.is_fixed_map(form, list(points.values())):
@@ -69,9 +70,9 @@ class Remainder:
         self.stiffness, *self.masses = (
             None if part is None else Assembled(part, model) for part in forms
         )
-        skipped = [*unknowns, *self._shares.values(), model.t]
+        skipped = [*unknowns, *self._shares.values(), model.t, self._powers.slack]
         self.watch = Watch([model.V.mesh.geometry.x, *data_of(*forms, skip=skipped)])
-        expressions = [integral.integrand() for integral in form.integrals()]
+        expressions = [integral.integrand() for integral in written.integrals()]
         expressions += [term.operand for term in structure.terms]
         self.is_abrupt = reads(model.t, *forms) or not structure.is_smooth(expressions)
         self.version = 0
@@ -102,6 +103,7 @@ class Remainder:
                 part.destroy()
 
     def _load(self, u: np.ndarray, terms: Sequence[np.ndarray]) -> None:
+        self._powers.follow(u)
         for k, vector, array in self._loads:
             values = terms[k - 1] if k else u
             array[: values.size] = values

@@ -10,6 +10,7 @@ from scipy import sparse
 from l1dolfinx.equations.affine import Assembled
 from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.watch import Watch, data_of
+from l1dolfinx.forms.terms import Term
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.space.pointwise import Dofs, Sampler, cell_entries
 
@@ -17,10 +18,10 @@ from l1dolfinx.space.pointwise import Dofs, Sampler, cell_entries
 class ToPoints:
     """An operand that is linear in the unknown, at the dofs of its term."""
 
-    def __init__(self, variation: ufl.classes.Expr, dofs: Dofs, u: fem.Function) -> None:
+    def __init__(self, variation: ufl.classes.Expr, term: Term, u: fem.Function) -> None:
         """`variation` is the operand of the trial function."""
-        self._dofs, self._u, mesh = dofs, u, dofs.V.mesh
-        self._sampler = Sampler(variation, mesh, dofs.nodes)
+        self._dofs, self._u, mesh = Dofs(term.function.function_space), u, u.function_space.mesh
+        self._sampler = Sampler(variation, mesh, term.points)
         self._watch = Watch([mesh.geometry.x, *data_of(variation)])
 
     def __call__(self) -> np.ndarray:

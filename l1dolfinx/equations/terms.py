@@ -13,11 +13,13 @@ from ufl import classes
 
 from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.stored import ToPoints
+from l1dolfinx.equations.support import unused_cells
 from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.forms.terms import Term
 from l1dolfinx.runtime.collective import require_finite
 from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.pointwise import CellProjection, Dofs, Sampler
+from l1dolfinx.space.pointwise import Dofs, Sampler, is_nodal
+from l1dolfinx.space.polynomials import CellProjection
 from l1dolfinx.space.projection import project
 
 
@@ -29,7 +31,7 @@ class Terms:
         self._terms, self.on_unknown = model.structure.terms, model.structure.on_unknown
         self.spaces = [term.function.function_space for term in self._terms]
         self.sizes = [owned_size(space) for space in self.spaces]
-        self._readers = [self._operand_reader(term) for term in self._terms]
+        self._readers = [_operand_reader(model, term) for term in self._terms]
         self.all_on_unknown = all(self.on_unknown)
 
     def operands(self, u: np.ndarray) -> list[np.ndarray]:
@@ -37,6 +39,7 @@ class Terms:
         if self.all_on_unknown:
             return [u] * len(self._terms)
         load(self._u, u)
+        self._structure.powers.follow(u)
         pairs = zip(self._readers, self.on_unknown, strict=True)
         return [u if nodal else read() for read, nodal in pairs]
 
@@ -80,13 +83,6 @@ class Terms:
         """Whether `show` fills this placeholder."""
         return any(placeholder.is_twin(known) for known, _ in self._structure.meanings)
 
-    def _operand_reader(self, term: Term) -> Callable[[], np.ndarray]:
-        structure, u = self._structure, self._u
-        oriented = u.function_space.element.needs_dof_transformations
-        if term.is_nodal or oriented or not structure.is_fixed_map(term.operand, [u]):
-            return _reader(term.operand, term)
-        return ToPoints(structure.variation(term), Dofs(term.function.function_space), u)
-
     @cached_property
     def _displays(self) -> list[Callable[[], np.ndarray]]:
         return [_display(*pair) for pair in self._structure.meanings]
@@ -125,22 +121,38 @@ def _reader(expression: classes.Expr, term: Term) -> Callable[[], np.ndarray]:
     space = term.function.function_space
     if term.is_nodal:
         return lambda: np.array(expression.x.array[: owned_size(space)])
-    dofs = Dofs(space)
-    sampler = Sampler(expression, space.mesh, dofs.nodes)
+    dofs, sampler = Dofs(space), Sampler(expression, space.mesh, term.points)
     return lambda: dofs.gather(sampler())
+
+
+def _operand_reader(model: Model, term: Term) -> Callable[[], np.ndarray]:
+    """The same for its operand, with 0 for what is not finite outside the term's measures."""
+    structure, space = model.structure, term.function.function_space
+    oriented = model.V.element.needs_dof_transformations
+    if term.is_nodal or oriented or not structure.is_fixed_map(term.operand, [model.u]):
+        read = _reader(term.operand if term.is_nodal else structure.operand(term), term)
+    else:
+        read = ToPoints(structure.variation(term), term, model.u)
+    is_unknown = term.is_nodal and term.operand is model.u
+    if is_unknown or not is_nodal(space) or (unused := unused_cells(model, term)) is None:
+        return read
+    dofs = Dofs(space)
+    outside = dofs.average(np.broadcast_to(~unused[:, None], dofs.table.shape)) == 0
+
+    def finite() -> np.ndarray:
+        values = read()
+        values[outside & ~np.isfinite(values)] = 0
+        return values
+
+    return finite
 
 
 def _display(placeholder: Placeholder, meaning: classes.Expr) -> Callable[[], np.ndarray]:
     """What gives a placeholder's owned values, from the functions of the terms."""
-    space, is_function = placeholder.function_space, isinstance(meaning, fem.Function)
-    if is_function and meaning.function_space == space:
+    space = placeholder.function_space
+    if isinstance(meaning, fem.Function) and meaning.function_space == space:
         return lambda: meaning.x.array[: owned_size(space)]
-    if isinstance(placeholder.operand, fem.Function):
-        # This placeholder has its operand's space, in which the term's jumps do not fit.
-        return lambda: project(meaning, space, quadrature_degree=1).x.array[: owned_size(space)]
-    dofs = Dofs(space)
-    if is_function:
-        values: Any = CellProjection(meaning, dofs.nodes, space.ufl_element().embedded_superdegree)
-    else:
-        values = Sampler(meaning, space.mesh, dofs.nodes)
-    return lambda: dofs.gather(values())
+    if not space.ufl_element().discontinuous:
+        # Edge and face elements, whose order has turned out to hold the time.
+        return lambda: project(meaning, space).x.array[: owned_size(space)]
+    return CellProjection(meaning, space)

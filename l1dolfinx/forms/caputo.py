@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import inspect
 import weakref
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
-from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.errors import real_number
+from l1dolfinx.forms.orders import is_continuous, is_field
 from l1dolfinx.kernels.kernel import Kernel
 from l1dolfinx.runtime.collective import together
-
-_HIGHEST_DEGREE = 4  # of the polynomials in which a term of a nonlinear operand is shown
+from l1dolfinx.space.pointwise import is_nodal
+from l1dolfinx.space.polynomials import broken_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,10 @@ class Law:
     def check(self, orders: Any, varies: bool = False) -> tuple[np.ndarray, str]:
         """Which of `orders` are out of range, and the rule."""
         orders = np.asarray(orders)
+        is_single = isinstance(self.order, float | fem.Constant) and self.whole is None
+        if self.kind == "rl_derivative" and not is_single:
+            # As 1 - alpha does in a medium of ordinary diffusion.
+            return ~((orders >= 0) & (orders < 1)), "0 <= alpha < 1"
         if self.kind != "caputo":
             return ~((orders > 0) & (orders < 1)), "0 < alpha < 1"
         highest = 1 if varies or self.whole is not None else 2
@@ -64,7 +70,7 @@ class Placeholder(fem.Function):
 
     def __init__(self, operand: Expr, law: Law, velocity: Any) -> None:
         name = operand.name if isinstance(operand, fem.Function) else "..."
-        super().__init__(_space_for(operand), name=f"{law.kind}({name}, {law})")
+        super().__init__(_space_for(operand, law.order), name=f"{law.kind}({name}, {law})")
         self.operand, self.law, self.velocity = operand, law, velocity
         twin = next((other for other in _LIVE if self.is_twin(other)), None)
         self.twins: weakref.WeakSet[Placeholder] = weakref.WeakSet() if twin is None else twin.twins
@@ -125,7 +131,8 @@ def rl_derivative(u: Expr, alpha: Any) -> fem.Function:
 
     Args:
         u: As for `caputo`.
-        alpha: The order, in (0, 1), given in any of the ways that `caputo` takes.
+        alpha: The order, in (0, 1), given in any of the ways that `caputo` takes. An expression or
+            a field may also be 0, where the result is `u`.
     """
     with together(_mesh_of(u).comm):
         law = _law("rl_derivative", alpha)
@@ -153,8 +160,10 @@ def _law(kind: str, alpha: Any) -> Law:
         if alpha.ufl_shape or alpha.ufl_free_indices or isinstance(alpha, ufl.classes.Condition):
             raise ValueError(f"alpha must be a scalar, but is {alpha} of shape {alpha.ufl_shape}")
         if not isinstance(alpha, fem.Constant):
+            _require_on_cells("alpha", alpha)
             return Law(kind, alpha)
     elif callable(alpha):
+        _require_function_of_x(alpha)
         return Law(kind, alpha)
     else:
         alpha = real_number("alpha", alpha)
@@ -163,6 +172,28 @@ def _law(kind: str, alpha: Any) -> Law:
     if wrong:
         raise ValueError(f"alpha must satisfy {rule}, but is {value}")
     return law
+
+
+def _require_function_of_x(alpha: Any) -> None:
+    try:
+        with suppress(ValueError):  # a compiled function may have no signature
+            inspect.signature(alpha).bind(None)
+    except TypeError:
+        raise TypeError(
+            f"alpha is a Python function of {inspect.signature(alpha)}, but must take x alone; "
+            "write an order that changes in time in UFL, as 0.4 + 0.2 * x[0] * t, where t is the "
+            "constant that the problem gets as t="
+        ) from None
+
+
+def _require_on_cells(subject: str, expression: Expr) -> None:
+    for kind in (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted):
+        if found := sorted(type(node).__name__ for node in extract_type(expression, kind)):
+            raise ValueError(
+                f"{subject} holds {found[0]}, which exists only on facets, but a memory term lives "
+                "on cells; apply that to the term, as in dot(caputo(grad(u), alpha), n) or "
+                "jump(caputo(u, alpha))"
+            )
 
 
 def _mesh_of(operand: object) -> mesh.Mesh:
@@ -174,6 +205,7 @@ def _mesh_of(operand: object) -> mesh.Mesh:
         )
     if ufl.algorithms.extract_arguments(operand):
         raise TypeError("the operand holds a test or trial function; write the fem.Function u")
+    _require_on_cells("the operand", operand)
     functions = extract_coefficients(operand)
     for function in functions:
         if isinstance(function, Placeholder):
@@ -193,13 +225,17 @@ def _mesh_of(operand: object) -> mesh.Mesh:
     return mesh.Mesh(domains[0].ufl_cargo(), domains[0])
 
 
-def _space_for(operand: Expr) -> fem.FunctionSpace:
+def _space_for(operand: Expr, order: Any) -> fem.FunctionSpace:
+    """That of the operand if the term fits in it, and otherwise polynomials on each cell."""
     if isinstance(operand, fem.Function):
-        return operand.function_space
-    elements = [function.ufl_element() for function in extract_coefficients(operand)]
-    limit = max([_HIGHEST_DEGREE, *(element.embedded_superdegree or 0 for element in elements)])
-    degree = min(int(np.max(estimate_total_polynomial_degree(expand_derivatives(operand)))), limit)
-    return fem.functionspace(_mesh_of(operand), ("DG", degree, operand.ufl_shape or None))
+        space = operand.function_space
+        element = space.ufl_element()
+        compound = element.is_mixed or element.is_symmetric or element.has_custom_quadrature
+        switches = isinstance(order, Expr) and extract_type(order, ufl.classes.Condition)
+        fits = (is_continuous(order) and not switches) or (element.discontinuous and not compound)
+        if not (is_field(order, None) or switches) or (fits and is_nodal(space)):
+            return space
+    return broken_space(operand, _mesh_of(operand))
 
 
 def _same(first: Any, second: Any) -> bool:

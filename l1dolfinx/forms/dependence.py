@@ -1,6 +1,7 @@
 """How an integrand depends on chosen terminals, once UFL has expanded its derivatives."""
 
 from collections.abc import Collection
+from typing import Any
 
 import ufl
 from ufl import classes
@@ -43,6 +44,18 @@ def degrees(
         else:
             found[node] = _degree(node, [found[operand] for operand in node.ufl_operands])
     return found
+
+
+def at_zero(expanded: Any, unknowns: Collection[ufl.Coefficient]) -> Any:
+    """A form or expression, with its derivatives expanded, where the `unknowns` are zero."""
+    zeros = {unknown: ufl.zero(unknown.ufl_shape) for unknown in unknowns}
+    is_form = isinstance(expanded, ufl.Form)
+    for root in [part.integrand() for part in expanded.integrals()] if is_form else [expanded]:
+        for node in unique_post_traversal(root):
+            # UFL cannot take the gradient of a bare zero, which has no dimension.
+            if isinstance(node, classes.Grad) and node.ufl_operands[0] in zeros:
+                zeros[node] = ufl.zero(node.ufl_shape)
+    return ufl.replace(expanded, zeros)
 
 
 def zero_like(node: classes.Expr) -> classes.Zero:

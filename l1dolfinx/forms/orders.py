@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from l1dolfinx.forms.factors import Kinds
+from l1dolfinx.forms.factors import Kinds, compile_factor
 
 # Each level has a history and a matrix. With more, the quadrature points are cheaper.
 _MOST_LEVELS = 6
@@ -58,18 +58,29 @@ def is_field(order: Any, t: fem.Constant | None) -> bool:
     return not kinds.plain(order) or kinds.timed(order)
 
 
+def number(order: Any) -> float:
+    """The present value of an order that is no field."""
+    if isinstance(order, float):
+        return order
+    with np.errstate(all="ignore"):
+        return float(compile_factor(order, None, arrays=True)(0.0))
+
+
+def switches_in_space(order: Any) -> bool:
+    """Whether an order holds a condition that may be true in some places only."""
+    conditions = extract_type(order, classes.Condition) if isinstance(order, classes.Expr) else ()
+    return not all(map(Kinds(None).plain, conditions))
+
+
 def is_continuous(order: Any) -> bool:
     """Whether an order visibly has no jumps in space."""
     if not isinstance(order, classes.Expr):
         return False
-    kinds, spaces = (
-        Kinds(None),
-        [f.ufl_element().sobolev_space for f in extract_coefficients(order)],
-    )
+    spaces = [f.ufl_element().sobolev_space for f in extract_coefficients(order)]
     geometry = extract_type(order, classes.GeometricQuantity)
     return (
         all(space.name == "H1" for space in spaces)
-        and all(map(kinds.plain, extract_type(order, classes.Condition)))
+        and not switches_in_space(order)
         and all(isinstance(quantity, classes.SpatialCoordinate) for quantity in geometry)
         and not extract_type(order, classes.Derivative)
     )

@@ -15,10 +15,11 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.forms.caputo import Placeholder
-from l1dolfinx.forms.dependence import degrees, is_affine
+from l1dolfinx.forms.dependence import at_zero, degrees, is_affine
+from l1dolfinx.forms.powers import Powers
 from l1dolfinx.forms.separation import separate_expression
 from l1dolfinx.forms.splitting import split_affine
-from l1dolfinx.forms.terms import Lowering, Term, at_zero
+from l1dolfinx.forms.terms import Lowering, Term
 
 
 class Structure:
@@ -37,7 +38,7 @@ class Structure:
         self.meanings, self.frozen = lowering.meanings, lowering.frozen
         self.levels = list(lowering.levels.values())
         self.on_unknown = [term.is_nodal and term.operand is u for term in self.terms]
-        self._t, self._steady = t, steady
+        self._t, self._steady, self.powers = t, steady, Powers(u)
         self._expanded = expand_derivatives(self.residual)
         self._unknowns = [u, *(term.function for term in self.terms)]
         try:
@@ -77,11 +78,15 @@ class Structure:
         """The trial function."""
         return ufl.TrialFunction(self.u.function_space)
 
+    def operand(self, term: Term) -> classes.Expr:
+        """A term's operand, as it is evaluated."""
+        return self.powers.continued(expand_derivatives(term.operand), odd=True)
+
     def variation(self, term: Term) -> classes.Expr | None:
         """The change of a term's operand with the trial function, or None for known data."""
         if not holds(term.operand, self.u):
             return None
-        change = expand_derivatives(ufl.derivative(term.operand, self.u, self.trial))
+        change = expand_derivatives(ufl.derivative(self.operand(term), self.u, self.trial))
         return None if isinstance(change, classes.Zero) else change
 
     def is_fixed_map(self, part: Any, inputs: list[fem.Function]) -> bool:

@@ -2,7 +2,8 @@
 
 The cheapest place is the dofs of the unknown, which serve every operand that is linear in it with
 fixed coefficients, and every order that is smooth or has a few values. Anything else is remembered
-at the quadrature points of the integrals that hold it, because no chain rule applies.
+at the quadrature points of the integrals that hold it, because no chain rule applies. FFCx has no
+functions at the quadrature points of facets, so for those the nodes of polynomials on cells serve.
 """
 
 from __future__ import annotations
@@ -20,10 +21,11 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.forms.caputo import Law, Placeholder
-from l1dolfinx.forms.dependence import degrees
-from l1dolfinx.forms.orders import Levels, is_continuous, is_field, pieces
+from l1dolfinx.forms.dependence import at_zero, degrees
+from l1dolfinx.forms.orders import Levels, is_continuous, is_field, number, pieces
 from l1dolfinx.forms.quadrature import pinned_integrals, rule_of
-from l1dolfinx.space.pointwise import is_nodal
+from l1dolfinx.space.pointwise import Dofs, is_nodal, nudged
+from l1dolfinx.space.polynomials import broken_space
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,15 @@ class Term:
             operand.function_space == self.function.function_space
         )
 
+    @property
+    def points(self) -> np.ndarray:
+        """Where in each cell the operand is read, unless the term is nodal."""
+        space = self.function.function_space
+        conditions = extract_type(self.operand, classes.Condition)
+        jumps = any(extract_type(node, classes.SpatialCoordinate) for node in conditions)
+        inside = jumps and not space.ufl_element().has_custom_quadrature
+        return nudged(Dofs(space).nodes, space.mesh) if inside else Dofs(space).nodes
+
 
 class Lowering:
     """Rewrites a residual in the functions of its `terms`.
@@ -66,6 +77,7 @@ class Lowering:
         self.meanings: list[tuple[Placeholder, classes.Expr]] = []
         self.levels: dict[fem.Function, Levels] = {}
         self.frozen: list[Any] = []
+        self._at_rules: dict[Any, fem.Function] = {}
         placeholders = [c for c in F.coefficients() if isinstance(c, Placeholder)]
         self._under_gradients, self._on_facets_alone = _uses(F, placeholders, t)
         pointwise = []
@@ -117,7 +129,7 @@ class Lowering:
             return False
         data = [*extract_constants(operand), *extract_coefficients(operand)]
         order = placeholder.law.order
-        is_wave = isinstance(order, float | fem.Constant) and float(order) > 1
+        is_wave = not (placeholder.law.kernel or is_field(order, self._t)) and number(order) > 1
         if any(item is self._t for item in data) or (
             len(data) > 1 and not (self._steady or is_wave)
         ):
@@ -131,6 +143,7 @@ class Lowering:
             if alike and term.operand is operand and term.law.is_like(law):
                 return term.function
         own = source.operand is operand and law is source.law
+        own &= source.function_space == operand.function_space
         function = source if own else fem.Function(operand.function_space, name=source.name)
         self.terms.append(Term(function, operand, law, source))
         return function
@@ -144,51 +157,36 @@ class Lowering:
             elif isinstance(node, classes.Grad) and node.ufl_operands[0] in found:
                 source, operand = found[node.ufl_operands[0]]
                 found[node] = source, ufl.grad(operand)
-        if not found:
-            return integral
-        points, weights = rule_of(integral)
         changes = {}
         for node, (source, operand) in found.items():
-            if integral.integral_type() != "cell" or (
-                node is not source and is_field(source.law.order, self._t)
-            ):
+            if node is not source and is_field(source.law.order, self._t):
                 raise ValueError(
-                    f"{source.name} is remembered at the quadrature points of cells, so it cannot "
-                    "stand in a facet integral, nor under a gradient if its order varies; give "
-                    "its operand a component of its own in a mixed Lagrange space"
+                    f"{source.name} has an order that varies and is remembered point by point, so "
+                    "it cannot stand under a gradient; give its operand a component of its own in "
+                    "a mixed Lagrange space"
                 )
-            changes[node] = self._point_term(source, operand, points, weights)
+            changes[node] = self._point_term(source, operand, integral)
             if node is source and not any(source is known for known, _ in self.meanings):
                 self.meanings.append((source, changes[node]))
         return integral.reconstruct(ufl.replace(integral.integrand(), changes))
 
     def _point_term(
-        self, source: Placeholder, operand: classes.Expr, points: np.ndarray, weights: np.ndarray
+        self, source: Placeholder, operand: classes.Expr, integral: ufl.Integral
     ) -> fem.Function:
-        for term in self.terms:
-            if term.source.is_twin(source) and term.operand.ufl_shape == operand.ufl_shape:
-                element = term.function.ufl_element()
-                if not term.is_nodal and np.array_equal(element.custom_quadrature()[0], points):
-                    return term.function
-        mesh = self._u.function_space.mesh
-        element = basix.ufl.quadrature_element(
-            mesh.basix_cell(), operand.ufl_shape, points=points, weights=weights
-        )
-        function = fem.Function(fem.functionspace(mesh, element), name=source.name)
-        self.terms.append(Term(function, operand, source.law, source))
-        return function
-
-
-def at_zero(expanded: Any, unknowns: list[fem.Function]) -> Any:
-    """A form or expression, with its derivatives expanded, where the `unknowns` are zero."""
-    zeros = {unknown: ufl.zero(unknown.ufl_shape) for unknown in unknowns}
-    is_form = isinstance(expanded, ufl.Form)
-    for root in [part.integrand() for part in expanded.integrals()] if is_form else [expanded]:
-        for node in unique_post_traversal(root):
-            # UFL cannot take the gradient of a bare zero, which has no dimension.
-            if isinstance(node, classes.Grad) and node.ufl_operands[0] in zeros:
-                zeros[node] = ufl.zero(node.ufl_shape)
-    return ufl.replace(expanded, zeros)
+        rule = rule_of(integral) if integral.integral_type() == "cell" else None
+        key = id(source.twins), operand.ufl_shape, rule and rule[0].tobytes()
+        if key not in self._at_rules:
+            mesh = self._u.function_space.mesh
+            if rule is None:
+                space = broken_space(operand, mesh, split=False)
+            else:
+                element = basix.ufl.quadrature_element(
+                    mesh.basix_cell(), operand.ufl_shape, points=rule[0], weights=rule[1]
+                )
+                space = fem.functionspace(mesh, element)
+            self._at_rules[key] = fem.Function(space, name=source.name)
+            self.terms.append(Term(self._at_rules[key], operand, source.law, source))
+        return self._at_rules[key]
 
 
 def _linear_part(operand: classes.Expr, u: fem.Function, direction: fem.Function) -> classes.Expr:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.forms.caputo import Placeholder
-from l1dolfinx.kernels.parameters import is_constant
 from l1dolfinx.output.probes import Probe, Recording
 from l1dolfinx.problem import FractionalProblem
 from l1dolfinx.runtime.collective import require_agreement, require_finite, together
@@ -136,7 +135,7 @@ def _places(problem: FractionalProblem, probes: Iterable[Probe]) -> dict[str, li
         "form": inputs_of(given.F),
         "operand": inputs_of(*(term.operand for term in terms)),
         "order": inputs_of(*(term.law.order for term in terms)),
-        "kernel": [p for kernel in kernels for p in kernel.parameters if is_constant(p)],
+        "kernel": inputs_of(*(p for kernel in kernels for p in kernel.parameters)),
         "velocity": inputs_of(*(term.velocity for term in terms)),
         "bounds": inputs_of(*(given.bounds or ())),
         "probe": [item for sensor in sensors for item in (*sensor.constants, *sensor.functions)],

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 
 from l1dolfinx.kernels.kernel import Kernel, check_times
 from l1dolfinx.kernels.lattice import Lattice
-from l1dolfinx.kernels.parameters import Range, is_constant, scalar
+from l1dolfinx.kernels.parameters import Range, is_adjustable, scalar
 from l1dolfinx.kernels.power_law import PowerLaw, power_law
 from l1dolfinx.kernels.sampling import fingerprint, label, python_function, sample
 from l1dolfinx.kernels.spectrum import Spectrum, combination
@@ -29,7 +29,7 @@ class Distributed(Kernel):
         parameters = [scalar("low", low), scalar("high", high)]
         ranges = [Range("low", 0, 1), Range("high", 0, 1)]
         self.weight: Callable | None = None
-        if callable(weight) and not is_constant(weight):
+        if callable(weight) and not is_adjustable(weight):
             wanted = "a Python function of the order, a number or a fem.Constant"
             self.weight = python_function("weight", weight, wanted)
         else:

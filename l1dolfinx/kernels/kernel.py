@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.kernels.lattice import usable
-from l1dolfinx.kernels.parameters import Range, is_constant, present
+from l1dolfinx.kernels.parameters import Range, is_adjustable, is_constant, is_expression, present
 from l1dolfinx.kernels.spectrum import Spectrum, combination
 
 # Differences of fourth order, as {steps: twelve times the weight}.
@@ -29,7 +29,7 @@ class Kernel(ABC):
     functions are the same objects.
 
     Attributes:
-        parameters: Numbers, and constants whose `.value` is read at each use.
+        parameters: Numbers, and constants or expressions of them, which are read at each use.
     """
 
     name: str
@@ -54,7 +54,9 @@ class Kernel(ABC):
     def at(self, values: Sequence[float] | np.ndarray) -> "Kernel":
         """A frozen copy, with these numbers in place of `values()`."""
         numbers = np.array(values, dtype=float).ravel()
-        shapes = [np.shape(p.value if is_constant(p) else p) for p in self.parameters]
+        shapes = [
+            () if is_expression(p) else np.shape(getattr(p, "value", p)) for p in self.parameters
+        ]
         ends = np.cumsum([0, *map(math.prod, shapes)])
         if len(numbers) != ends[-1]:
             raise ValueError(f"{self!r} takes {ends[-1]} values, but got {len(numbers)}")
@@ -149,8 +151,11 @@ class Kernel(ABC):
         return None
 
     def _key(self) -> Hashable:
-        if any(map(is_constant, self.parameters)):
-            parts = [id(p) if is_constant(p) else present(p).tobytes() for p in self.parameters]
+        if any(map(is_adjustable, self.parameters)):
+            parts = [
+                id(p) if is_constant(p) else p if is_expression(p) else present(p).tobytes()
+                for p in self.parameters
+            ]
             return type(self), self._fixed(), tuple(parts)
         return type(self), self._fixed(), b"".join(present(p).tobytes() for p in self.parameters)
 

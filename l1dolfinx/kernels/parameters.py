@@ -1,4 +1,4 @@
-"""A kernel's parameters: numbers, or constants whose `.value` may change between runs."""
+"""A kernel's parameters: numbers, constants whose `.value` may change, or expressions of those."""
 
 import math
 from dataclasses import dataclass
@@ -38,19 +38,36 @@ def is_constant(parameter: object) -> bool:
     return hasattr(parameter, "value") and not callable(parameter.value)
 
 
+def is_expression(parameter: Any) -> bool:
+    """Whether `parameter` is a scalar UFL expression of constants and numbers."""
+    if not getattr(parameter, "ufl_operands", ()):
+        return False
+    kinds = {type(leaf).__name__ for leaf in _leaves(parameter) if not is_constant(leaf)}
+    plain = kinds <= {"FloatValue", "IntValue", "Zero", "MultiIndex", "Label"}
+    return plain and getattr(parameter, "ufl_shape", None) == () == parameter.ufl_free_indices
+
+
+def is_adjustable(parameter: Any) -> bool:
+    """Whether its numbers can change."""
+    return is_constant(parameter) or is_expression(parameter)
+
+
 def refuse_expression(name: str, parameter: object, wanted: str) -> None:
     """Raise if `parameter` is UFL, which `float` would evaluate once and never again."""
     if hasattr(parameter, "ufl_shape"):
         raise TypeError(
             f"{name} of a kernel must be {wanted}, not the UFL expression {parameter} "
-            f"({type(parameter).__name__}); a kernel cannot follow an expression or a field"
+            f"({type(parameter).__name__}); a kernel is the same everywhere, so give each "
+            "subdomain its own term"
         )
 
 
 def scalar(name: str, parameter: Any) -> Any:
-    """Return `parameter` as a float, or as it is if it is a constant of one number."""
+    """Return `parameter` as a float, or as it is if it is one number made of constants."""
+    if is_expression(parameter):
+        return parameter
     if not is_constant(parameter):
-        refuse_expression(name, parameter, "a number or a fem.Constant")
+        refuse_expression(name, parameter, "a number, a fem.Constant or an expression of constants")
         return real_number(name, parameter)
     if np.size(parameter.value) != 1:
         raise ValueError(
@@ -61,4 +78,15 @@ def scalar(name: str, parameter: Any) -> Any:
 
 def present(parameter: Any) -> np.ndarray:
     """The numbers that `parameter` holds now, as a flat array of their own."""
+    if is_expression(parameter):
+        constants = {leaf: leaf.value for leaf in _leaves(parameter) if is_constant(leaf)}
+        with np.errstate(all="ignore"):
+            try:
+                parameter = parameter((), constants)
+            except (ArithmeticError, ValueError):
+                parameter = math.nan  # which no range admits
     return np.array(parameter.value if is_constant(parameter) else parameter, dtype=float).ravel()
+
+
+def _leaves(node: Any) -> list[Any]:
+    return [leaf for operand in node.ufl_operands for leaf in _leaves(operand)] or [node]

@@ -1,4 +1,4 @@
-"""Moving values between expressions, the points of dofs, and polynomials on cells."""
+"""Moving values between expressions and the points of dofs."""
 
 from __future__ import annotations
 
@@ -27,6 +27,12 @@ def cell_entries(V: fem.FunctionSpace) -> np.ndarray:
     return np.asarray(entries.reshape(len(nodes), nodes.shape[1] * block))
 
 
+def nudged(points: np.ndarray, mesh: Any) -> np.ndarray:
+    """Reference points just inside the cell, where data that jumps is read on its own side."""
+    # FFCx rounds a basis function to 1 from 1e-6 on, which would undo a smaller move.
+    return np.asarray(points + 1e-5 * (basix.geometry(mesh.basix_cell()).mean(axis=0) - points))
+
+
 class Sampler:
     """An expression at fixed reference points of every owned cell. Building one is collective."""
 
@@ -44,6 +50,9 @@ class Sampler:
         values = np.reshape(self._compiled.eval(self._mesh, self._cells), self._shape)
         if self._function is None:
             return values
+        # Just inside each cell, so that a function that jumps is read on that cell's side.
+        inward = values.mean(axis=1, keepdims=True) - values
+        values = values + 1e-12 * inward + 16 * np.abs(np.spacing(values)) * np.sign(inward)
         x = np.zeros((3, self._shape[0] * self._shape[1]))
         x[: self._shape[2]] = values.reshape(-1, self._shape[2]).T
         return call(self._function, x, 1).reshape(*self._shape[:2], 1)
@@ -94,40 +103,6 @@ class Dofs:
         vector.array[:] = np.bincount(self.table.ravel(), values.ravel(), vector.array.size)
         vector.scatter_reverse(la.InsertMode.add)
         return np.array(vector.array[: owned_size(self.V)])
-
-
-class CellProjection:
-    """The L2 projection of a function at quadrature points onto polynomials on each cell."""
-
-    def __init__(self, source: fem.Function, nodes: np.ndarray, degree: int) -> None:
-        """The result is given at the reference points `nodes`."""
-        mesh = source.function_space.mesh
-        self._source, self._table = source, Dofs(source.function_space).table
-        points, self._weights = source.ufl_element().custom_quadrature()
-        while True:
-            self._at_points, self._at_nodes = (
-                basix.tabulate_polynomials(
-                    basix.PolynomialType.legendre, mesh.basix_cell(), degree, np.array(x, order="C")
-                )
-                for x in (points, nodes)
-            )
-            if np.linalg.matrix_rank(self._at_points) == len(self._at_points):
-                break
-            degree -= 1  # the rule has too few points
-        self._volumes = None
-        if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
-            self._volumes = Sampler(abs(ufl.JacobianDeterminant(mesh)), mesh, points)
-
-    def __call__(self) -> np.ndarray:
-        """The present values, by cell, node and component."""
-        shape = len(self._table), self._weights.size, self._table.shape[1] // self._weights.size
-        return np.asarray(self.matrix() @ self._source.x.array[self._table].reshape(shape))
-
-    def matrix(self) -> np.ndarray:
-        """From the points to the nodes: one matrix for all cells, or one for each."""
-        weights = self._weights * (self._volumes()[:, None, :, 0] if self._volumes else 1.0)
-        tests = self._at_points * weights
-        return np.asarray(self._at_nodes.T @ np.linalg.solve(tests @ self._at_points.T, tests))
 
 
 def _reference_points(element: Any) -> np.ndarray | None:

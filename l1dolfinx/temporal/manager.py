@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from l1dolfinx.errors import number_between, real_number
 from l1dolfinx.kernels.kernel import Kernel
+from l1dolfinx.kernels.parameters import is_adjustable, present
 from l1dolfinx.runtime.interrupts import uninterrupted
 from l1dolfinx.runtime.machine import ranks_on_node, share_cores, threads_for
 from l1dolfinx.temporal.discretization import Discretization
@@ -23,7 +24,7 @@ class L1History:
 
     Args:
         alpha: The order, 0 < alpha <= 1, or a kernel from `l1dolfinx.kernels` in its place. The
-            history keeps the values that the kernel's parameters have now.
+            history keeps the values that any constants in either have now.
         initial: The value at time 0, of any shape. It is copied.
         grid: The time grid.
         kernel: The kernel by name, as for `caputo`, with `alpha` left out or None.
@@ -100,6 +101,8 @@ def _operation(alpha: object, kernel: object) -> Operation:
         return Operation("caputo", given.at(given.values()))
     if alpha is None:
         raise TypeError(f"kernel must come from l1dolfinx.kernels, not {type(kernel).__name__}")
+    if is_adjustable(alpha) and (values := present(alpha)).size == 1:
+        alpha = values.item()
     if not 0 < (order := real_number("alpha", alpha)) <= 1:
         raise ValueError(
             f"alpha must satisfy 0 < alpha <= 1, but is {order}; "

@@ -52,7 +52,7 @@ def test_brief_pulses_are_found_to_the_last_double(t, x, name, unit):
     assert events.jumps / unit == pytest.approx(expected, rel=2e-15, abs=0)
     truth = compile_factors([condition], t)
     assert (truth(events.jumps) != truth(np.nextafter(events.jumps, np.inf))).all()
-    assert events.marks.size == events.kinks.size == 0
+    assert events.marks.size == 0
 
 
 def test_two_curves_that_barely_cross(t):
@@ -89,7 +89,6 @@ def test_kinks_signs_and_vector_constants(t, x):
     c = fem.Constant(cases.space(1, 8).mesh, np.array([1.0, 2.0]))
     data = [x * ufl.min_value(t, c[1]) + abs(t - 3), conditional(t > ufl.dot(c, c), x, 0)]
     events = time_events([*data, ufl.sign(t - 7), abs(x - t)], t, GRID)
-    assert events.kinks == pytest.approx([2, 3], rel=1e-15)
     assert events.jumps == pytest.approx([2, 3, 5, 7, 7], rel=1e-15)
 
 

@@ -56,6 +56,7 @@ def test_a_kernels_parameters(rod, grid):
     rate, rates, amplitudes = map(rod.constant, (2.0, [0.5, 7.0], [1.0, 2.0]))
     for kernel, controls in (
         (l1.kernels.tempered(rod.alpha, rate), [rod.alpha, rate]),
+        (l1.kernels.truncated(1 - rod.alpha, rate * rod.alpha), [rod.alpha, rate]),
         (l1.kernels.exponentials(rates, amplitudes), [rates, amplitudes]),
     ):
         rod.check(l1.caputo(rod.u, kernel=kernel) * rod.v * dx + rod.rest, controls, grid=grid)
@@ -133,6 +134,8 @@ def test_riemann_liouville_terms(rod, options):
 def test_orders_on_cells_and_in_time(rod, options):
     layers = interpolated(rod.cells, lambda x: 0.4 + 0.3 * (x[0] > 0.5))
     rod.check(l1.caputo(rod.u, layers) * rod.v * dx + rod.rest, [layers], **options)
+    split = l1.caputo(rod.u, ufl.conditional(rod.x < 0.5, rod.alpha, 0.8))
+    rod.check(split * rod.v * dx + rod.rest, [rod.alpha], [l1.Probe(split * dx)], **options)
     order = interpolated(rod.V, lambda x: 0.4 + 0.3 * x[0])
     term = l1.caputo(rod.u, order * (1 - rod.speed * rod.t)) + l1.rl_derivative(rod.u, order)
     rod.check(term * rod.v * dx + rod.rest, [order, rod.speed], **options)

@@ -336,13 +336,56 @@ def test_an_order_of_riemann_and_liouville_must_not_drift(options):
         problem.solve()
 
 
-def test_a_facet_integral_does_not_blur_an_order_on_cells():
-    V = cases.space(1, 8)
-    u, v = cases.function(V, lambda x: 1 + x[0]), ufl.TestFunction(V)
-    order = cases.function(fem.functionspace(V.mesh, ("DG", 0)), lambda x: 0.2 + 0.7 * (x[0] > 0.5))
-    term = l1.caputo(u, order)
-    with pytest.raises(ValueError, match="cannot stand in a facet integral"):
-        l1.FractionalProblem(term * v * dx + term * v * ds, u, GRID, update=lambda time: None)
+@pytest.mark.parametrize("update", [None, pytest.param(lambda time: None, marks=pytest.mark.long)])
+def test_a_riemann_liouville_derivative_of_order_zero_is_its_operand(update):
+    V, u, v, _ = point()
+    alpha = ufl.conditional(ufl.SpatialCoordinate(V.mesh)[0] < 0.4, 0.5, 1.0)
+    F = (l1.caputo(u, 1) + l1.rl_derivative(u, 1 - alpha)) * v * dx
+    left = cases.whole(cases.function(V, lambda x: 1.0 * (x[0] < 0.4))) == 1
+    u.x.array[:] = 1
+    exact = np.where(left, plain.mittag_leffler(-1, 0.5), np.exp(-1))
+    assert cases.distance(final(F, u, l1.TimeGrid([0, 1]), rtol=1e-5, update=update), exact) < 2e-5
+    u.x.array[:] = 1
+    assert final(F, u, GRID, update=update)[~left] == pytest.approx((1 + 1 / 90) ** -90, rel=1e-9)
+
+
+def test_a_kernel_and_a_history_take_expressions_of_constants():
+    V, u, v, _ = point()
+    beta, rate = models.constants(V, 0.4, 1.5)
+    F = (l1.caputo(u, kernel=kernels.tempered(1 - beta, 2 * rate)) + 2 * u) * v * dx
+    with l1.FractionalProblem(F, u, l1.TimeGrid([0, 1]), rtol=1e-4) as problem:
+        for beta.value in (0.4, 0.7):
+            problem.reset()
+            u.x.array[:], a = 1, 1 - beta.value
+            exact = invert(lambda s, a=a: (1 - 2 / ((s + 3) ** a - 3**a + 2)) / s, 1.0)
+            assert cases.whole(problem.solve()) == pytest.approx(exact, rel=2e-4)
+    again = l1.caputo(u, kernel=kernels.tempered(1 - beta, 2 * rate))
+    assert cases.whole(again) == pytest.approx(-2 * cases.whole(u))
+    for order, a in ((beta, 0.7), (1 - beta, 0.3)):
+        assert l1.L1History(order, 1.0, GRID).leading == pytest.approx(90**a / gamma(2 - a))
+    with pytest.raises(ValueError, match=r"alpha must satisfy .* but is -0\.5"):
+        kernels.tempered(1 - rate, 1)
+    with pytest.raises(TypeError, match="give each subdomain its own term"):
+        kernels.tempered(beta * u, 1)
+
+
+@pytest.mark.long
+def test_the_order_of_a_wave_may_be_an_expression_with_update():
+    V, u, v, _ = point()
+    alpha, density = models.constants(V, 0.8, 2)
+    u.x.array[:] = 1
+    F = (l1.caputo(density * u, 2 * alpha) + 2 * u) * v * dx
+    values = final(F, u, l1.TimeGrid([0, 1]), rtol=1e-4, update=lambda time: None)
+    assert values == pytest.approx(plain.mittag_leffler(-1, 1.6), rel=2e-4)
+
+
+def test_what_is_no_operand_or_order_names_the_way_out():
+    V, u, _, _ = point()
+    for operand in (u * ufl.FacetNormal(V.mesh)[0], ufl.jump(u)):
+        with pytest.raises(ValueError, match=r"exists only on facets.*apply that to the term"):
+            l1.caputo(operand, 0.5)
+    with pytest.raises(TypeError, match=r"function of \(x, t\), but must take x alone"):
+        l1.caputo(u, lambda x, t: 0.5)
 
 
 @pytest.mark.parametrize("method", ["stepping", "krylov"])

@@ -34,12 +34,10 @@ class Events:
         jumps: The last double before each switch of a condition, a sign or a kink. Two may be
             neighbours, as for `t < 5` and `t > 5`.
         marks: The tops of smooth pulses that are narrow beside their interval of the grid.
-        kinks: Those of the `jumps` that come from `abs`, `min_value` or `max_value` alone.
     """
 
     jumps: np.ndarray
     marks: np.ndarray
-    kinks: np.ndarray
 
 
 def time_events(
@@ -48,7 +46,7 @@ def time_events(
     """The events in integrands and boundary values, between the first and last of `times`."""
     times, kinds = np.asarray(times, dtype=float), Kinds(t)
     nodes = list(_functions_of_time([e for e in expressions if kinds.timed(e)], kinds))
-    switches: dict[bool, list[np.ndarray]] = {True: [np.empty(0)], False: [np.empty(0)]}
+    switches = [np.empty(0)]
     peaks: list[tuple[float, float]] = []
     pieces, smooth = Pieces(t, times[-1], kinds), Pieces(t, times[-1], kinds, _MOST_TURNS)
     with np.errstate(all="ignore"):
@@ -57,14 +55,12 @@ def time_events(
                 found = pieces.switches(*relation)
                 # A switch at time 0 is seen a little later if a power of t underflows.
                 found = found[found > 1e-15 * times[1]] if _starts_at_zero(node, pieces) else found
-                switches[isinstance(node, classes.Condition)].append(found[found > 0])
+                switches.append(found[found > 0])
             if _may_peak(node, kinds):
                 with contextlib.suppress(TooFast):
                     peaks += _narrow_peaks(smooth, node, times)
-    true_jumps, kinks = (np.unique(np.concatenate(switches[key])) for key in (True, False))
-    jumps = np.union1d(true_jumps, kinks)
-    marks = _distinct(peaks, np.union1d(times, jumps))
-    return Events(jumps, marks, np.setdiff1d(kinks, true_jumps))
+    jumps = np.unique(np.concatenate(switches))
+    return Events(jumps, _distinct(peaks, np.union1d(times, jumps)))
 
 
 def _starts_at_zero(node: classes.Expr, pieces: Pieces) -> bool:

@@ -13,7 +13,8 @@ from l1dolfinx.equations.terms import load
 from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.inverse.adjoint.derivatives.partials import PointSum, Total, partials
 from l1dolfinx.output.sensors import Sensor
-from l1dolfinx.space.pointwise import CellProjection, Dofs
+from l1dolfinx.space.pointwise import Dofs
+from l1dolfinx.space.polynomials import CellProjection
 
 
 class Readings:
@@ -83,33 +84,29 @@ class _Display:
         functions = [term.function for term in model.structure.terms]
         meaning = next(m for known, m in model.structure.meanings if placeholder.is_twin(known))
         self._term = next((k for k, function in enumerate(functions) if function is meaning), None)
-        self._dofs = self._projection = None
+        self._projection = self._sum = None
         if self._term is not None and meaning.function_space == space:
             return
-        if isinstance(placeholder.operand, fem.Function):
+        if not space.ufl_element().discontinuous:
             raise ValueError(
-                f"a probe reads {placeholder.name}, whose order jumps in space, so that it shows "
-                "only a projection, which has no gradient; probe u, or a flux written with u"
+                f"a probe reads {placeholder.name}, which its space shows only by a projection "
+                "that has no gradient; probe u, or a flux written with u"
             )
-        self._dofs = dofs = Dofs(space)
-        if self._term is not None:
-            degree = space.ufl_element().embedded_superdegree
-            self._projection = CellProjection(meaning, dofs.nodes, degree)
+        self._projection = CellProjection(meaning, space)
+        if self._term is not None and meaning.ufl_element().has_custom_quadrature:
             self._points = Dofs(meaning.function_space)
             return
-        self._sum = PointSum(meaning, space.mesh, dofs.nodes)
+        self._sum = PointSum(meaning, space.mesh, self._projection.points)
         self._totals = [Total(function, equation.comm) for function in functions]
         self._partials = partials(self._sum.functional, self._totals + totals, model.compile_form)
 
     def pull_back(self, weights: np.ndarray, on_terms: list[Any]) -> None:
         """Add what weights on the placeholder's owned dofs put on each term."""
-        if self._dofs is not None:
-            weights = weights[self._dofs.table]
-        if self._dofs is not None and self._projection is not None:
-            shape = len(weights), len(self._dofs.nodes), self._dofs.V.dofmap.bs
-            matrix = np.swapaxes(self._projection.matrix(), -1, -2)
-            weights = self._points.gather(matrix @ weights.reshape(shape))
-        if self._term is not None:
+        if self._projection is not None:
+            weights = self._projection.transpose(weights)
+        if self._sum is None:
+            assert self._term is not None
+            weights = self._points.gather(weights) if self._projection else weights
             on_terms[self._term] = on_terms[self._term] + weights
             return
         self._sum.weigh(weights)

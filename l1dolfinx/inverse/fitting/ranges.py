@@ -110,9 +110,17 @@ def _side(control: Control, bound: Any, default: float) -> np.ndarray:
 def _of_kernel(term: Placeholder, control: Control) -> Iterator[tuple[Any, float, float]]:
     if kernel := term.law.kernel:
         for parameter, allowed in zip(kernel.parameters, kernel._ranges, strict=True):
-            if parameter is control.item:
-                is_order = allowed.above_low and np.isfinite(allowed.high)
-                yield ..., allowed.low + _MARGIN * is_order, allowed.high
+            is_order = allowed.above_low and np.isfinite(allowed.high)
+            ends, item = (allowed.low + _MARGIN * is_order, allowed.high), control.item
+            if parameter is item:
+                yield ..., *ends
+            elif not item.ufl_shape and [*map(id, inputs_of(parameter))] == [id(item)]:
+                value = compile_factor(parameter, None, arrays=True)
+                yield (
+                    ...,
+                    _edge(item.value, (), value, ends, -1),
+                    _edge(item.value, (), value, ends, 1),
+                )
 
 
 def _of_order(

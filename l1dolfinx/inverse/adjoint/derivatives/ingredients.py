@@ -35,7 +35,7 @@ class Operand:
         self._is_unknown, self._sum = term.is_nodal and term.operand is model.u, None
         if not term.is_nodal:
             dofs, self._unknown = Dofs(space), Total(model.u, equation.comm)
-            self._table, self._sum = dofs.table, PointSum(term.operand, space.mesh, dofs.nodes)
+            self._table, self._sum = dofs.table, PointSum(term.operand, space.mesh, term.points)
             self._by_unknown, self._by_controls = (
                 partials(self._sum.functional, by, model.compile_form)
                 for by in ([self._unknown], totals)
@@ -94,7 +94,9 @@ class Laws:
             if law.kernel:
                 places = [(p, k) for p in law.kernel.parameters for k in range(present(p).size)]
                 for index, (given, entry) in enumerate(places):
-                    if links := [(t, entry, lambda _: 1.0) for t in totals if t.control is given]:
+                    held = [total for total in totals if involves(given, total.control)]
+                    links = [(t, entry, lambda _: 1.0) for t in held if t.control is given]
+                    if links := links or _links(given, held):
                         self.parameters.append(Parameter(i, index))
                         self._chains.append(_Number(links, sign))
             elif held := [total for total in totals if involves(law.order, total.control)]:
