@@ -75,7 +75,7 @@ class Orders:
             orders = self._fields[term].values()
             orders = 1 - orders if law.kind == "rl_integral" else orders
             highest = rounded_up(comm.allreduce(orders.max(initial=0), op=MPI.MAX))
-            return Operation(law.kind, PowerLaw(highest), None, True, orders)
+            return Operation(law.kind, PowerLaw(highest), None, True, orders, law.drifts)
         adjustable = not isinstance(law.order, float)
         require_agreement(comm, alpha=repr(order := number(law.order)))
         wrong, rule = law.check(order)

@@ -153,6 +153,6 @@ def _display(placeholder: Placeholder, meaning: classes.Expr) -> Callable[[], np
     if isinstance(meaning, fem.Function) and meaning.function_space == space:
         return lambda: meaning.x.array[: owned_size(space)]
     if not space.ufl_element().discontinuous:
-        # Edge and face elements, whose order has turned out to hold the time.
+        # An order has turned out to hold the time, in rl_derivative or on edge or face elements.
         return lambda: project(meaning, space).x.array[: owned_size(space)]
     return CellProjection(meaning, space)

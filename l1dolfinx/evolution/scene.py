@@ -74,9 +74,9 @@ class Scene:
             same = self._frozen == [array.tobytes() for array in self._frozen_data]
             if any_rank(self.comm, [not same])[0]:
                 raise ValueError(
-                    "a coefficient inside the operand of a memory term has changed during the run, "
-                    "which was set up for a fixed one; let it depend on t or set it in `update`, "
-                    "for orders up to 1"
+                    "a coefficient inside the operand of a memory term, or in the order of "
+                    "rl_derivative, has changed during the run, which was set up for a fixed one; "
+                    "let it depend on t, or set that of an operand in `update`, for orders up to 1"
                 )
 
     def has_changed(self) -> bool:

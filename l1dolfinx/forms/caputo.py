@@ -30,24 +30,25 @@ class Law:
         kind: "caputo", "rl_derivative" or "rl_integral".
         order: A number, a UFL expression, a Python function of x, or None with a `kernel`.
         whole: The order in space of which this one is a part, if it is.
+        drifts: Whether an "rl_derivative" is to differentiate the change of its order as well.
     """
 
     kind: str
     order: Any
     kernel: Kernel | None = None
     whole: Any = None
+    drifts: bool = False
 
     def is_like(self, other: Law) -> bool:
         """Whether both will always do the same."""
-        return (self.kind, self.kernel) == (other.kind, other.kernel) and _same(
-            self.order, other.order
-        )
+        same = (self.kind, self.kernel, self.drifts) == (other.kind, other.kernel, other.drifts)
+        return same and _same(self.order, other.order)
 
     def check(self, orders: Any, varies: bool = False) -> tuple[np.ndarray, str]:
         """Which of `orders` are out of range, and the rule."""
         orders = np.asarray(orders)
         is_single = isinstance(self.order, float | fem.Constant) and self.whole is None
-        if self.kind == "rl_derivative" and not is_single:
+        if self.kind == "rl_derivative" and not (is_single or self.drifts):
             # As 1 - alpha does in a medium of ordinary diffusion.
             return ~((orders >= 0) & (orders < 1)), "0 <= alpha < 1"
         if self.kind != "caputo":
@@ -89,6 +90,11 @@ class Placeholder(fem.Function):
 
 
 _LIVE: weakref.WeakSet[Placeholder] = weakref.WeakSet()
+
+
+def placeholders_in(form: ufl.Form) -> list[Placeholder]:
+    """The memory terms of a form."""
+    return [item for item in form.coefficients() if isinstance(item, Placeholder)]
 
 
 def caputo(

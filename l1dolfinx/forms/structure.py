@@ -14,7 +14,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.forms.caputo import Placeholder
+from l1dolfinx.forms.caputo import Placeholder, placeholders_in
 from l1dolfinx.forms.dependence import at_zero, degrees, is_affine
 from l1dolfinx.forms.powers import Powers
 from l1dolfinx.forms.separation import separate_expression
@@ -150,7 +150,7 @@ def holds(expression: Any, function: fem.Function) -> bool:
 def require_form(F: ufl.Form, u: fem.Function) -> None:
     """Check that `F` is a residual for `u` with memory."""
     _require_residual(F, u)
-    placeholders = [c for c in F.coefficients() if isinstance(c, Placeholder)]
+    placeholders = placeholders_in(F)
     if not placeholders:
         raise ValueError("the form has no time derivative; add a term with caputo(u, alpha)")
     orders = [p.law.order for p in placeholders if isinstance(p.law.order, classes.Expr)]

@@ -20,8 +20,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ufl.corealg.traversal import unique_post_traversal
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.forms.caputo import Law, Placeholder
+from l1dolfinx.forms.caputo import Law, Placeholder, placeholders_in
 from l1dolfinx.forms.dependence import at_zero, degrees
+from l1dolfinx.forms.drift import without_drift
 from l1dolfinx.forms.orders import Levels, is_continuous, is_field, number, pieces
 from l1dolfinx.forms.quadrature import pinned_integrals, rule_of
 from l1dolfinx.space.pointwise import Dofs, is_nodal, nudged
@@ -65,7 +66,8 @@ class Lowering:
     Attributes:
         meanings: Each placeholder of the form, with the expression of the terms that it equals.
         levels: Of the functions on cells that orders are made of.
-        frozen: The constants and functions that were taken out of an operand, and must not change.
+        frozen: The constants and functions that were taken out of an operand, or stand in an order
+            that drifts, and must not change.
     """
 
     def __init__(
@@ -78,10 +80,18 @@ class Lowering:
         self.levels: dict[fem.Function, Levels] = {}
         self.frozen: list[Any] = []
         self._at_rules: dict[Any, fem.Function] = {}
-        placeholders = [c for c in F.coefficients() if isinstance(c, Placeholder)]
-        self._under_gradients, self._on_facets_alone = _uses(F, placeholders, t)
+        self._under_gradients, self._on_facets_alone = _uses(F, t)
+        drifting = {
+            placeholder: parts
+            for placeholder in placeholders_in(F)
+            if (parts := without_drift(placeholder, t, placeholder in self._under_gradients))
+            is not None
+        }
+        if drifting:
+            F = ufl.replace(F, drifting)
+            self._under_gradients, self._on_facets_alone = _uses(F, t)
         pointwise = []
-        for placeholder in sorted(placeholders, key=lambda p: p.operand is not u):
+        for placeholder in sorted(placeholders_in(F), key=lambda p: p.operand is not u):
             if (meaning := self._at_dofs(placeholder)) is None:
                 pointwise.append(placeholder)
             else:
@@ -91,7 +101,18 @@ class Lowering:
         if pointwise:
             integrals = pinned_integrals(self.residual)
             self.residual = ufl.Form([self._at_points(part, pointwise) for part in integrals])
+        for placeholder, parts in drifting.items():
+            self._join(placeholder, parts)
         self.terms.sort(key=lambda term: term.law.order if isinstance(term.law.order, float) else 3)
+
+    def _join(self, placeholder: Placeholder, parts: classes.Expr) -> None:
+        """Let the meanings of the `parts` of a term whose order drifts make up its own."""
+        own = [item for item in extract_coefficients(parts) if isinstance(item, Placeholder)]
+        meanings = {p: meaning for p, meaning in self.meanings if any(p is item for item in own)}
+        self.meanings = [pair for pair in self.meanings if pair[0] not in meanings]
+        if meanings:
+            self.meanings.append((placeholder, ufl.replace(parts, meanings)))
+        self.frozen += [item for item in _data(placeholder.law.order) if item is not self._t]
 
     def _at_dofs(self, placeholder: Placeholder) -> classes.Expr | None:
         """The placeholder in terms that remember dofs, if that is exact or needed."""
@@ -116,8 +137,7 @@ class Lowering:
             return term if direct else _linear_part(operand, u, term)
 
         if not direct:
-            data = [*extract_constants(operand), *extract_coefficients(operand)]
-            self.frozen += [item for item in data if item is not u]
+            self.frozen += [item for item in _data(operand) if item is not u]
         if parts is None:
             return remembered(law)
         return parts(lambda part: remembered(replace(law, order=part, whole=order)))
@@ -127,8 +147,7 @@ class Lowering:
         operand, u = expand_derivatives(placeholder.operand), self._u
         if degrees(operand, [u])[operand] != 1:
             return False
-        data = [*extract_constants(operand), *extract_coefficients(operand)]
-        order = placeholder.law.order
+        data, order = _data(operand), placeholder.law.order
         is_wave = not (placeholder.law.kernel or is_field(order, self._t)) and number(order) > 1
         if any(item is self._t for item in data) or (
             len(data) > 1 and not (self._steady or is_wave)
@@ -189,16 +208,20 @@ class Lowering:
         return self._at_rules[key]
 
 
+def _data(expression: classes.Expr) -> list[Any]:
+    return [*extract_constants(expression), *extract_coefficients(expression)]
+
+
 def _linear_part(operand: classes.Expr, u: fem.Function, direction: fem.Function) -> classes.Expr:
     return expand_derivatives(ufl.derivative(operand, u, direction))
 
 
-def _uses(F: ufl.Form, placeholders: list[Placeholder], t: Any) -> tuple[set, set]:
+def _uses(F: ufl.Form, t: Any) -> tuple[set, set]:
     """The placeholders that stand under a gradient, and those in facet integrals alone."""
     gradients: set[Any] = set()
     facets: set[Any] = set()
     cells: set[Any] = set()
-    if any(is_field(placeholder.law.order, t) for placeholder in placeholders):
+    if any(is_field(placeholder.law.order, t) for placeholder in placeholders_in(F)):
         for integral in expand_derivatives(F).integrals():
             gradients |= {node.ufl_operands[0] for node in extract_type(integral, classes.Grad)}
             place = cells if integral.integral_type() == "cell" else facets

@@ -41,20 +41,26 @@ class CellProjection:
 
     Attributes:
         points: Where in each cell the expression is read: those of a quadrature function that it
-            is, or else Gauss's. None is on a facet, across which the expression may jump.
+            holds, or else Gauss's. None is on a facet, across which the expression may jump.
     """
 
     def __init__(self, expression: Any, V: fem.FunctionSpace) -> None:
         mesh, self._size, self._entries = V.mesh, owned_size(V), cell_entries(V)
         self._source, self._sampler, self._volumes = expression, None, None
         degree = V.ufl_element().embedded_superdegree
-        if isinstance(expression, fem.Function) and expression.ufl_element().has_custom_quadrature:
-            self.points, self._weights = expression.ufl_element().custom_quadrature()
-            self._table = cell_entries(expression.function_space)
+        elements = [function.ufl_element() for function in extract_coefficients(expression)]
+        rules = [
+            element.custom_quadrature() for element in elements if element.has_custom_quadrature
+        ]
+        if rules:
+            self.points, self._weights = rules[0]
             if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
                 self._volumes = Sampler(abs(ufl.JacobianDeterminant(mesh)), mesh, self.points)
         else:
             self.points, self._weights = basix.make_quadrature(mesh.basix_cell(), 2 * degree)
+        if rules and isinstance(expression, fem.Function):
+            self._table = cell_entries(expression.function_space)
+        else:
             self._sampler = Sampler(expression, mesh, self.points)
         self._components = _components(V.ufl_element())
         self._shape = len(self._entries), len(self.points), self._components.max() + 1

@@ -27,6 +27,7 @@ class Operation:
         order: The order as the user gave it, if it is one number.
         adjustable: Whether the parameters may change, so that the rates must not depend on them.
         field: The order of the kernel at each of this rank's points, if that varies.
+        drifts: Whether the form makes up for the change of an "rl_derivative"'s order.
     """
 
     kind: str
@@ -34,6 +35,7 @@ class Operation:
     order: float | None = None
     adjustable: bool = False
     field: np.ndarray | None = field(default=None, compare=False)
+    drifts: bool = False
 
     @classmethod
     def caputo(cls, order: float, adjustable: bool = False) -> Operation:
@@ -59,11 +61,12 @@ class Operation:
     def require_steady(self, before: Operation) -> None:
         """Refuse a change that a chain's last stage would differentiate along with the past."""
         same_field = self.field is before.field or np.array_equal(self.field, before.field)  # type: ignore[arg-type]
-        if self.kind == "rl_derivative" and not (self == before and same_field):
+        if self.kind == "rl_derivative" and not (self.drifts or (self == before and same_field)):
             raise ValueError(
                 "the order of rl_derivative has changed during the run, which it cannot follow; "
-                "write the change as a ufl.conditional of t between fixed orders, without "
-                "`update`, or use caputo plus the term in the initial value"
+                "write the order as a continuous expression of t or, without `update`, as a "
+                "ufl.conditional of t between fixed orders. Under a gradient it may drift only if "
+                "it is smooth in space; otherwise give the term a component of a mixed space"
             )
 
     def describe(self, time: float) -> Any:

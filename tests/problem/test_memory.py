@@ -324,11 +324,41 @@ def test_the_operators_of_known_data():
     assert derivative.x.array == pytest.approx(exact(2, -0.3), rel=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("nonlinear", [False, True])
+def test_an_order_of_riemann_and_liouville_may_drift(nonlinear):
+    # The solution is 1 + t. The source holds the term, with its singularity in a fixed one.
+    V, u, v, t = point()
+    source, speed = models.constants(V, 0, 0.4)
+    D = l1.rl_derivative(abs(u) if nonlinear else u, 0.3 + speed * t)
+
+    def exact(time, a):
+        return time**-a / gamma(1 - a) + time ** (1 - a) / gamma(2 - a)
+
+    def update(time):
+        source.value = 1 + exact(time, 0.3 + 0.4 * time) - exact(time, 0.3) if time else 1
+
+    F = (l1.caputo(u, 1) + D - l1.rl_derivative(1 + t, 0.3) - source) * v * dx
+    errors = []
+    for steps in (40, 80):
+        u.x.array[:] = 1
+        errors.append(abs(final(F, u, l1.TimeGrid.uniform(1, steps), t=t, update=update)[0] - 2))
+    assert plain.rates(errors) > 0.9
+    u.x.array[:] = 1
+    assert final(F, u, l1.TimeGrid([0, 1]), t=t, update=update, rtol=1e-6) == pytest.approx(2, 2e-6)
+    assert cases.integral(D * dx) == pytest.approx(exact(1, 0.7), rel=2e-5)
+    with l1.FractionalProblem(F, u, GRID, t=t) as problem:
+        problem.step()
+        speed.value = 0.2
+        with pytest.raises(ValueError, match="in the order of rl_derivative, has changed"):
+            problem.step()
+
+
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-3}], ids=["l1", "rtol"])
-def test_an_order_of_riemann_and_liouville_must_not_drift(options):
+def test_an_order_of_riemann_and_liouville_must_not_drift_and_jump(options):
     _, u, v, t = point()
     u.x.array[:] = 1
-    F = (l1.caputo(u, 1) + l1.rl_derivative(u, 0.3 + 0.2 * t)) * v * dx
+    F = (l1.caputo(u, 1) + l1.rl_derivative(u, ufl.conditional(t < 0.5, 0.3, 0.2 * t))) * v * dx
     with (
         l1.FractionalProblem(F, u, GRID, t=t, **options) as problem,
         pytest.raises(ValueError, match="order of rl_derivative has changed"),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.terms import load
@@ -87,13 +88,15 @@ class _Display:
         self._projection = self._sum = None
         if self._term is not None and meaning.function_space == space:
             return
-        if not space.ufl_element().discontinuous:
+        held = [function.ufl_element() for function in extract_coefficients(meaning)]
+        at_points = any(element.has_custom_quadrature for element in held)
+        if not space.ufl_element().discontinuous or (at_points and self._term is None):
             raise ValueError(
                 f"a probe reads {placeholder.name}, which its space shows only by a projection "
                 "that has no gradient; probe u, or a flux written with u"
             )
         self._projection = CellProjection(meaning, space)
-        if self._term is not None and meaning.ufl_element().has_custom_quadrature:
+        if at_points:
             self._points = Dofs(meaning.function_space)
             return
         self._sum = PointSum(meaning, space.mesh, self._projection.points)
