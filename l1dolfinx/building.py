@@ -86,6 +86,8 @@ def build(given: Arguments, tally: Tally, split: bool = True) -> Evolution:
         bounds = None if given.bounds is None else Bounds(V, given.bounds)
         operator = given.operator
         operator = None if operator is None else Operator(operator, V, request.tolerance, tally)
+        for expression in operator.expressions if operator else ():
+            require_known("the form of fractional_laplacian", expression, u)
     laws = [c.law for c in given.F.coefficients() if hasattr(c, "law")]
     require_agreement(
         comm,

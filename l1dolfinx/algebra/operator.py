@@ -55,6 +55,12 @@ class Operator:
         return self.fractional.as_matrix() if self.fractional else self._given
 
     @property
+    def expressions(self) -> list[Any]:
+        """The integrands of the form that the matrix follows, if it has one."""
+        form = self.fractional.form if self.fractional else None
+        return [] if form is None else [integral.integrand() for integral in form.integrals()]
+
+    @property
     def runs_user_code(self) -> bool:
         """Whether the matrix is a shell that reads data of its own, perhaps the time."""
         return self.is_shell and (self.fractional is None or bool(self.fractional.inputs))

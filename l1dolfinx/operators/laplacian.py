@@ -77,7 +77,7 @@ class SpectralLaplacian(FractionalOperator):
 
     def __init__(self, V: fem.FunctionSpace, s: float, assembly: _Assembly) -> None:
         super().__init__(V, {s: 1.0})
-        self.power, self._assembly = s, assembly
+        self.power, self.form, self._assembly = s, assembly.form, assembly
 
     @property
     def factor(self) -> float:
@@ -88,10 +88,6 @@ class SpectralLaplacian(FractionalOperator):
     def pencil(self) -> Pencil:
         """M, K, the fixed dofs and the bounds of the spectrum, as they are now. Collective."""
         return self._assembly.present(self.tally)
-
-    @property
-    def inputs(self) -> list[Any]:
-        return [*self._assembly.form.constants(), *self._assembly.form.coefficients()]
 
     @property
     def method(self) -> str:

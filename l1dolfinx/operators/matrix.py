@@ -29,6 +29,7 @@ class FractionalOperator(ABC):
     Attributes:
         name: The public function that builds it.
         keeps_factors: Whether `preconditioner` reuses and books factorizations by itself.
+        form: The UFL form that it is made from, if there is one.
         terms: The weight of each term. Only these differ between a matrix and its copies.
         tolerance: The relative error that a product may add to a solution.
         tally: Where inner factorizations and solves are booked.
@@ -36,6 +37,7 @@ class FractionalOperator(ABC):
 
     name: str
     keeps_factors = False
+    form: Any = None
 
     def __init__(self, V: fem.FunctionSpace, terms: dict[Any, float]) -> None:
         self.V, self.terms, self.tolerance, self.tally = V, terms, 1e-10, Tally()
@@ -55,6 +57,10 @@ class FractionalOperator(ABC):
     def require_boundary(self, dofs: np.ndarray, values: np.ndarray) -> None:
         """Refuse Dirichlet conditions that are not the operator's."""
 
+    @abstractmethod
+    def state(self) -> object:
+        """Something that compares equal for as long as the matrix stays the same."""
+
     @property
     @abstractmethod
     def method(self) -> str:
@@ -63,7 +69,7 @@ class FractionalOperator(ABC):
     @property
     def inputs(self) -> list[Any]:
         """The constants and functions whose values the operator follows."""
-        return []
+        return [] if self.form is None else [*self.form.constants(), *self.form.coefficients()]
 
     @property
     def symmetric(self) -> bool:
@@ -77,10 +83,6 @@ class FractionalOperator(ABC):
     def is_like(self, other: Any) -> bool:
         """Whether the terms of `other` may join these."""
         return type(other) is type(self) and other.V == self.V
-
-    def state(self) -> object:
-        """Something that compares equal for as long as the matrix stays the same."""
-        return dict(self.terms)
 
     def serving(self, tolerance: float, tally: Tally) -> FractionalOperator:
         """The same operator, later changes included, with the tolerance and tally of a problem."""

@@ -18,6 +18,7 @@ from l1dolfinx.operators.null_space import NullSpace, owned_rows
 from l1dolfinx.operators.rational import Fractions
 from l1dolfinx.operators.resolvents import Resolvents, multiply
 from l1dolfinx.runtime.collective import any_rank, require_finite
+from l1dolfinx.runtime.petsc import diagonal_of
 from l1dolfinx.runtime.stats import Tally
 
 _LARGEST_PLANE = 500_000  # beyond it, some twenty factors no longer fit on a node
@@ -165,14 +166,6 @@ class Pencil:
         if len(main) == 1:
             return np.array(main)
         return np.asarray(eigvalsh_tridiagonal(main, beside[1:-1]))
-
-
-def diagonal_of(matrix: Any) -> np.ndarray:
-    """The owned diagonal entries."""
-    vector = matrix.getDiagonal()
-    values = np.array(vector.array_r)
-    vector.destroy()
-    return values
 
 
 def is_symmetric(matrix: Any) -> bool:

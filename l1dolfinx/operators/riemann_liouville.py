@@ -67,13 +67,9 @@ class RiemannLiouville(FractionalOperator):
         super().__init__(V, terms)
         self._comm = V.mesh.comm
         self._counts = self._comm.allgather(owned_size(V))
-        local_x = V.tabulate_dof_coordinates()[: owned_size(V), 0]
-        x = self._allgather(local_x)
-        self._cells = x.size - 1
-        self._origin, self._step = x.min(), np.ptp(x) / self._cells
-        self._require_uniform(x)
-        self._all_nodes, self._nodes = self._number(x), self._number(local_x)
+        self._cells, self._moves = sum(self._counts) - 1, 0
         self._built_for: object = None
+        self._place()
 
     @property
     def method(self) -> str:
@@ -83,6 +79,11 @@ class RiemannLiouville(FractionalOperator):
         self._build()
         order = -1 if transpose else 1
         return self._on_interior(lambda z: self._product(z[::order])[::order], x)
+
+    def state(self) -> object:
+        if any_rank(self._comm, [not np.array_equal(self._placed, self.V.mesh.geometry.x)])[0]:
+            self._place()
+        return dict(self.terms), self._moves
 
     def transposed_terms(self) -> dict[Any, float]:
         return {(beta, -direction): weight for (beta, direction), weight in self.terms.items()}
@@ -137,8 +138,17 @@ class RiemannLiouville(FractionalOperator):
         result.x.scatter_forward()
         return result
 
+    def _place(self) -> None:
+        """Number the nodes where they are now."""
+        local_x = self.V.tabulate_dof_coordinates()[: owned_size(self.V), 0]
+        x = self._allgather(local_x)
+        self._require_uniform(x)
+        self._origin, self._step = x.min(), np.ptp(x) / self._cells
+        self._all_nodes, self._nodes = self._number(x), self._number(local_x)
+        self._placed, self._moves = self.V.mesh.geometry.x.copy(), self._moves + 1
+
     def _build(self) -> None:
-        if self._built_for == self.terms:
+        if self._built_for == (state := self.state()):
             return
         # The inverse needs enough diagonals to show the symbol, however small the matrix.
         count = max(self._cells, 64)
@@ -147,7 +157,7 @@ class RiemannLiouville(FractionalOperator):
             diagonals = weight * self._step ** (1 - beta) * stiffness_diagonals(beta, count)
             self._band[::order][-count:] += diagonals
         self._product = toeplitz.Convolution(self._band, count - 2, self._cells - 1)
-        self._built_for = dict(self.terms)
+        self._built_for = state
 
     def _sample(self, expression: Any) -> np.ndarray:
         """The data at the Gauss points of every cell, in the operator's numbering."""

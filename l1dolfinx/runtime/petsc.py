@@ -132,8 +132,9 @@ class VectorPair:
         self._second.destroy()
 
 
-def diagonal_of(matrix: Any, vectors: VectorPair) -> np.ndarray:
+def diagonal_of(matrix: Any) -> np.ndarray:
     """The owned part of a matrix's diagonal."""
-    diagonal = np.empty(vectors.size)
-    vectors.call(lambda _, out: matrix.getDiagonal(out), diagonal, diagonal)
-    return diagonal
+    vector = matrix.getDiagonal()
+    values = np.array(vector.array_r)
+    vector.destroy()
+    return values

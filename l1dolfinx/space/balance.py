@@ -21,7 +21,7 @@ def take_out(matrix: Any, dofs: np.ndarray, fields: Fields, vectors: VectorPair)
     Returns:
         The new diagonal.
     """
-    diagonal = diagonal_of(matrix, vectors)
+    diagonal = diagonal_of(matrix)
     diagonal[dofs] = 0
     scales = fields.maxima(diagonal)[0]
     if not scales.all():
@@ -47,7 +47,7 @@ class Balance:
     def of(cls, matrix: Any, fields: Fields, vectors: VectorPair) -> "Balance | None":
         """The balanced `matrix`, if it needs that and has a full diagonal. Collective."""
         comm = matrix.getComm().tompi4py()
-        if fields.count == 1 or any_rank(comm, [not diagonal_of(matrix, vectors).all()])[0]:
+        if fields.count == 1 or any_rank(comm, [not diagonal_of(matrix).all()])[0]:
             return None
         probes = (fields.noise * (fields.labels == field) for field in range(fields.count))
         blocks = fields.maxima(*(vectors.multiply(matrix, probe) for probe in probes)).T

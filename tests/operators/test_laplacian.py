@@ -305,3 +305,28 @@ def test_limits_are_named():
             Case(V, model(0, 0, 0), (0.5,), box, other).problem(GRID, operator=A)
     with pytest.raises(ValueError, match="for fractional_laplacian, use project"):
         l1.ritz_project(0.0, V, operator=A)
+
+
+@long
+def test_a_form_must_not_hold_the_solution():
+    V = cases.space(2, 8)
+    u, k = (cases.function(V, lambda x: 1 + x[0]) for _ in range(2))
+    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    A = l1.fractional_laplacian(V, 0.5, form=k * inner(grad(w), grad(v)) * dx)
+    l1.FractionalProblem(l1.caputo(u, 0.5) * v * dx, u, GRID, operator=A).destroy()
+    with pytest.raises(ValueError, match=r"form of fractional_laplacian .* being solved for"):
+        l1.FractionalProblem(l1.caputo(k, 0.5) * v * dx, k, GRID, operator=A)
+
+
+@long
+def test_a_brief_pulse_in_a_form_is_found():
+    V = cases.space(1, 4)
+    w, v, (t,) = ufl.TrialFunction(V), ufl.TestFunction(V), constants(V, 0)
+    k = ufl.conditional(abs(t - 0.7) < 1e-6, 1e10, 1e-2)
+    A = l1.fractional_laplacian(V, 0.5, form=k * w.dx(0) * v.dx(0) * dx)
+    u = cases.function(V, lambda x: np.cos(np.pi * x[0]))
+    initial, F = whole(u), l1.caputo(u, 1) * v * dx
+    with l1.FractionalProblem(F, u, l1.TimeGrid([0, 1]), t=t, operator=A, rtol=1e-3) as problem:
+        problem.solve()
+    eigenvalue = 96 * (1 - np.cos(np.pi / 4)) / (2 + np.cos(np.pi / 4))
+    assert cases.distance(whole(u), np.exp(-0.3 * eigenvalue**0.5) * initial) < 1e-3

@@ -4,7 +4,7 @@ import cases
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
@@ -99,3 +99,35 @@ def test_preconditioners_are_near_the_inverse(pair, transpose):
         product = np.array([cases.gather(V, inverse(column[owned])) for column in columns])
         distances = np.abs(np.linalg.eigvals(product[:, inside]) - 1)
         assert np.median(distances) < 0.5
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{"method": "stepping"}, {"method": "krylov"}, {"rtol": 1e-3}])
+def test_boundary_values_must_stay_zero(pair, options):
+    V = cases.space(1, CELLS)
+    u, (t, size) = cases.rough(V), (fem.Constant(V.mesh, 0.0) for _ in range(2))
+    F, grid = l1.caputo(u, 0.5) * ufl.TestFunction(V) * ufl.dx, l1.TimeGrid.uniform(1, 3)
+    bcs = [l1.dirichletbc(size * t, cases.boundary_dofs(V), V)]
+    with l1.FractionalProblem(F, u, grid, bcs=bcs, t=t, operator=pair[0], **options) as problem:
+        problem.solve()
+        problem.reset()
+        size.value = 1.0
+        with pytest.raises(ValueError, match="zero Dirichlet"):
+            problem.solve()
+
+
+@pytest.mark.parametrize("stretch", [3.0, -0.5])
+def test_the_derivative_follows_its_mesh(comm, stretch):
+    V = fem.functionspace(mesh.create_unit_interval(comm, CELLS), ("Lagrange", 1))
+    A = l1.riemann_liouville(V, 1.3)
+    x, y = A.createVecs()
+    x.array[:] = np.random.default_rng(comm.rank).random(x.getLocalSize())
+    # In a mirror, left and right swap.
+    (A.mult if stretch > 0 else A.multTranspose)(x, y)
+    exact = abs(stretch) ** -0.3 * y.array
+    V.mesh.geometry.x[:] *= stretch
+    A.mult(x, y)
+    assert y.array == pytest.approx(exact, abs=1e-12)
+    V.mesh.geometry.x[:] **= 2
+    with pytest.raises(ValueError, match="uniform mesh"):
+        A.getPythonContext().state()

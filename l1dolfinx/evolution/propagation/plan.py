@@ -151,7 +151,7 @@ def diagonal(equation: Equation, matrix: Any) -> np.ndarray:
     if matrix is None:
         return np.zeros(equation.vectors.size)
     stored = matrix.summands()[0][1] if isinstance(matrix, TimedMatrix) else matrix
-    return np.asarray(np.abs(diagonal_of(stored, equation.vectors)))
+    return np.asarray(np.abs(diagonal_of(stored)))
 
 
 def _why_not_linear(scene: Scene) -> str:
@@ -181,7 +181,11 @@ def _edges(scene: Scene, times: np.ndarray) -> Drive:
             "the Dirichlet data is not a sum of products g(t) * f(x) without cancellation"
         )
     factors, rows = separated
-    return Drive(rows, compile_factors(factors, t), np.arange(len(factors)) == 0)
+    weights = compile_factors(factors, t)
+    if operator := scene.model.operator:
+        largest = np.abs(weights(times)).max(axis=1) @ np.abs(rows)
+        operator.require_boundary(scene.model.boundary.dofs, largest)
+    return Drive(rows, weights, np.arange(len(factors)) == 0)
 
 
 def _source(scene: Scene, times: np.ndarray) -> Drive:

@@ -17,9 +17,9 @@ from scipy import linalg
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.errors import SolverError
 from l1dolfinx.operators.laplacian import SpectralLaplacian
-from l1dolfinx.operators.pencil import diagonal_of
 from l1dolfinx.operators.resolvents import multiply
 from l1dolfinx.runtime.collective import any_rank
+from l1dolfinx.runtime.petsc import diagonal_of
 
 _MOST_CONSTANTS = 20
 _DECADES_PER_SHIFT = 1.6
