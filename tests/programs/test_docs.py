@@ -16,16 +16,18 @@ def examples(page):
 def runs():
     """`make test` runs every page on one rank, and the first that users read on two."""
     for page in filter(examples, PAGES):
-        yield pytest.param(page, 1, id=f"{page.name}-1")
+        # The fit in the README takes ten seconds, so only the long run has it.
+        yield pytest.param(page, 1 if page.name == "README.md" else None, 1, id=f"{page.name}-1")
         marks = [] if page.name == "first-steps.md" else pytest.mark.long
-        yield pytest.param(page, 2, id=f"{page.name}-2", marks=marks)
+        yield pytest.param(page, None, 2, id=f"{page.name}-2", marks=marks)
 
 
-@pytest.mark.parametrize(("page", "ranks"), list(runs()))
-def test_examples(page, ranks, tmp_path):
+@pytest.mark.parametrize(("page", "count", "ranks"), list(runs()))
+def test_examples(page, count, ranks, tmp_path):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     script = tmp_path / "example.py"
-    script.write_text("\n".join([*examples(page), "print('reached the end')"]), encoding="utf-8")
+    blocks = [*examples(page)[:count], "print('reached the end')"]
+    script.write_text("\n".join(blocks), encoding="utf-8")
     assert run(script, ranks=ranks, cwd=tmp_path).count("reached the end") == ranks
 
 
