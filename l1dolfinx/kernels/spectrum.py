@@ -28,12 +28,18 @@ class Spectrum:
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
         """The kernel at positive `times`, a row for each."""
-        return np.exp(-np.outer(times, self.rates)) @ self.amplitudes
+        return self._sum(np.exp(-np.outer(times, self.rates)))
 
     def integral(self, times: np.ndarray) -> np.ndarray:
         """The kernel's integral from 0 to each of `times`, a row for each."""
         spans = times[:, None] * exprel(-np.outer(times, self.rates))
-        return spans @ self.amplitudes + self.instant
+        return self._sum(spans) + self.instant
+
+    def _sum(self, factors: np.ndarray) -> np.ndarray:
+        if self.amplitudes.ndim > 1:
+            return factors @ self.amplitudes
+        # NumPy adds in pairs. A BLAS that adds thousands of modes in order loses 1e-13.
+        return (factors * self.amplitudes).sum(axis=1)
 
 
 def combination(factors: Sequence[float], spectra: Sequence[Spectrum]) -> Spectrum:
