@@ -84,6 +84,9 @@ def build(given: Arguments, tally: Tally, split: bool = True) -> Evolution:
         for expression in boundary.expressions:
             require_known("a Dirichlet value", expression, u)
         bounds = None if given.bounds is None else Bounds(V, given.bounds)
+        for bound in bounds.given if bounds else ():
+            if isinstance(bound, fem.Function):
+                require_known("a bound", bound, u)
         operator = given.operator
         operator = None if operator is None else Operator(operator, V, request.tolerance, tally)
         for expression in operator.expressions if operator else ():

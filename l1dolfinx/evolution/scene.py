@@ -178,6 +178,8 @@ class Scene:
         structure = self.model.structure
         expressions = [integral.integrand() for integral in structure.residual.integrals()]
         expressions += [part for term in structure.terms for part in (term.operand, term.law.order)]
+        kernels = [term.law.kernel for term in structure.terms if term.law.kernel]
+        expressions += [parameter for kernel in kernels for parameter in kernel.parameters]
         expressions += self.model.operator.expressions if self.model.operator else []
         return [
             e for e in (*expressions, *self.model.boundary.expressions) if hasattr(e, "ufl_shape")

@@ -163,6 +163,12 @@ def require_form(F: ufl.Form, u: fem.Function) -> None:
                     f"the form holds {function}, a view of u from u.sub() or u.split(), which "
                     "UFL treats as known data; use ufl.split(u) or u[i]"
                 )
+            if part is not F and function.function_space.mesh is not u.function_space.mesh:
+                raise ValueError(
+                    f"the operand or the order of a memory term holds {function}, which lives on "
+                    "another mesh than u; entity_maps do not reach inside a term, so interpolate "
+                    "it onto the mesh of u, or write a factor outside the term"
+                )
     for order in orders:
         require_known("an order", order, u)
     if not any(holds(p.operand, u) for p in placeholders):
@@ -178,7 +184,7 @@ def require_known(subject: str, expression: classes.Expr, u: fem.Function) -> No
         if isinstance(function, Placeholder) or function.x._cpp_object is u.x._cpp_object:
             raise ValueError(
                 f"{subject} may depend on x, t and known data, but this one holds {function}, "
-                "which is being solved for"
+                "which is being solved for; use a copy whose values you set yourself"
             )
 
 

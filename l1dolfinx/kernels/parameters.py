@@ -79,7 +79,8 @@ def scalar(name: str, parameter: Any) -> Any:
 def present(parameter: Any) -> np.ndarray:
     """The numbers that `parameter` holds now, as a flat array of their own."""
     if is_expression(parameter):
-        constants = {leaf: leaf.value for leaf in _leaves(parameter) if is_constant(leaf)}
+        # UFL's functions take an array without dimensions for a complex number.
+        constants = {leaf: leaf.value[()] for leaf in _leaves(parameter) if is_constant(leaf)}
         with np.errstate(all="ignore"):
             try:
                 parameter = parameter((), constants)

@@ -13,6 +13,7 @@ import numpy as np
 from l1dolfinx.algebra.choice import choose
 from l1dolfinx.equations.affine import TimedMatrix
 from l1dolfinx.equations.equation import Equation
+from l1dolfinx.equations.watch import reads
 from l1dolfinx.evolution.method import GiveWay
 from l1dolfinx.evolution.propagation.small.power import Power
 from l1dolfinx.evolution.propagation.symbols import symbols_of
@@ -86,6 +87,9 @@ def require_valid(scene: Scene) -> Plan:
         raise GiveWay("orders above 1 give waves, which no small basis holds")
     if any(operation.field is not None for operation in operations):
         raise GiveWay("an order varies smoothly, in time, or under a gradient")
+    kernels = [term.law.kernel for term in model.structure.terms if term.law.kernel]
+    if any(reads(model.t, *kernel.parameters) for kernel in kernels):
+        raise GiveWay("a parameter of a kernel depends on the time t")
     if affine.is_timed:
         raise GiveWay("a coefficient of the unknown depends on the time t")
     times, operator = _data_times(scene), model.operator

@@ -35,9 +35,9 @@ class Onsets:
         for node in dict.fromkeys(n for n in nodes if isinstance(n, classes.Conditional)):
             relations = list(self._relations(node.ufl_operands[0]))
             parts = list(dict.fromkeys(p for item in relations for p in self._parts(item)))
-            if parts and all(map(self._is_known, parts)):
-                middle = self._mesh.ufl_domain().ufl_coordinate_element().basix_element.points
-                sampler = Sampler(ufl.as_vector(parts), self._mesh, middle.mean(axis=0)[None])
+            if parts and all(map(self._is_known, parts)) and (mesh := self._mesh_of(parts)):
+                middle = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+                sampler = Sampler(ufl.as_vector(parts), mesh, middle.mean(axis=0)[None])
                 self._conditions.append((relations, parts, sampler))
         self.parts = [part for _, parts, _ in self._conditions for part in parts]
 
@@ -73,6 +73,14 @@ class Onsets:
         else:
             yield node
 
+    def _mesh_of(self, parts: list[Any]) -> Any:
+        """The one mesh that they live on, which may be a submesh, or None if there are several."""
+        items = [item for part in parts for item in traverse_unique_terminals(part)]
+        meshes = {item.function_space.mesh for item in items if isinstance(item, fem.Function)}
+        if not meshes or any(isinstance(item, classes.GeometricQuantity) for item in items):
+            meshes.add(self._mesh)
+        return meshes.pop() if len(meshes) == 1 else None
+
     def _is_known(self, part: Any) -> bool:
         """Whether this is a number at each point of a cell, whatever the time and the solution."""
         if self._kinds.timed(part) or isinstance(part, classes.Condition) or part.ufl_free_indices:
@@ -81,7 +89,7 @@ class Onsets:
             if isinstance(item, fem.Function):
                 if item is self._u or isinstance(item, Placeholder):
                     return False
-                if item.function_space.mesh is not self._mesh or item.ufl_element().is_quadrature:
+                if item.ufl_element().is_quadrature:
                     return False
             elif isinstance(item, classes.GeometricFacetQuantity | classes.Argument):
                 return False
