@@ -326,3 +326,12 @@ class FractionalProblem:
                 "has changed since; call reset() to run it again",
                 stacklevel=3,
             )
+
+
+def evolution_of(problem: FractionalProblem, *, unsplit: bool = False) -> Evolution:
+    """The run of a user's problem, for fits and gradients. Collective. See `_unsplit`."""
+    if not isinstance(problem, FractionalProblem):
+        raise TypeError(f"problem must be a FractionalProblem, not {type(problem).__name__}")
+    if unsplit:
+        problem._unsplit()
+    return problem._ready()

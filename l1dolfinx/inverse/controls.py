@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,12 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.watch import inputs_of
+from l1dolfinx.evolution.evolution import Evolution
 from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.output.probes import Probe, Recording
-from l1dolfinx.problem import FractionalProblem
+from l1dolfinx.problem import FractionalProblem, evolution_of
 from l1dolfinx.runtime.collective import require_agreement, require_finite, together
 from l1dolfinx.runtime.petsc import owned_size
 from l1dolfinx.space.conditions.boundary_derivative import is_part
@@ -21,17 +23,10 @@ from l1dolfinx.space.conditions.boundary_derivative import is_part
 
 @dataclass(frozen=True, eq=False)
 class Control:
-    """A constant or function of a problem.
-
-    Attributes:
-        name: For messages.
-        roles: Where it stands: "initial" alone for `u`, or else any of "form", "operand", "order",
-            "kernel", "velocity", "boundary", "bounds" and "probe". A view of it counts as well.
-    """
+    """A constant or function of a problem, with its name for messages."""
 
     item: Any
     name: str
-    roles: frozenset[str]
 
     @property
     def is_field(self) -> bool:
@@ -53,27 +48,20 @@ class Control:
             self.item.value[...] = np.reshape(values, self.item.value.shape)
 
 
-def checked_controls(
-    problem: FractionalProblem, controls: Any, probes: Iterable[Probe] = ()
-) -> list[Control]:
-    """The user's `controls`, which the problem or one of the `probes` must hold. Collective."""
-    if not isinstance(problem, FractionalProblem):
-        raise TypeError(f"problem must be a FractionalProblem, not {type(problem).__name__}")
-    boundary, comm = problem._require_live().scene.model.boundary, problem._comm
+def checked_controls(model: Model, controls: Any, probes: Iterable[Probe]) -> list[Control]:
+    """The user's `controls`, which the model or one of the `probes` must hold. Collective."""
+    comm = model.settings.comm
     with together(comm):
         items = _listed(controls)
         for k in range(len(items)):
-            _require_control(problem, items, k)
+            _require_control(model, items, k)
     require_agreement(comm, controls=[isinstance(item, fem.Function) for item in items])
-    places, checked = _places(problem, probes), []
+    inputs, checked = _inputs(model, probes), []
     for k, item in enumerate(items):
-        roles = {role for role, held in places.items() if any(is_part(h, item) for h in held)}
-        roles |= {"boundary"} if boundary.holds(item) else set()
-        control = Control(
-            item, _name(item, k), frozenset({"initial"} if item is problem.u else roles)
-        )
-        require_agreement(comm, controls=control.roles)
-        if not control.roles:
+        control = Control(item, _name(item, k))
+        held = model.boundary.holds(item) or any(is_part(other, item) for other in inputs)
+        require_agreement(comm, controls=held)
+        if not held:
             raise ValueError(
                 f"the problem does not hold {control.name}: a control must be a constant or "
                 "function in the form, an order, a kernel or a boundary condition, or u itself. "
@@ -86,9 +74,16 @@ def checked_controls(
     return checked
 
 
-def placeholders_of(problem: FractionalProblem) -> list[Placeholder]:
+def evolution_for(problem: FractionalProblem, controls: Sequence[Control]) -> Evolution:
+    """The problem's run, built again if it has taken a control for an order of a few values."""
+    levels = evolution_of(problem).scene.model.structure.levels
+    split = any(is_part(level.function, control.item) for level in levels for control in controls)
+    return evolution_of(problem, unsplit=split)
+
+
+def placeholders_of(model: Model) -> list[Placeholder]:
     """The memory terms of the form, as the user wrote them."""
-    return [c for c in problem._arguments.F.coefficients() if isinstance(c, Placeholder)]
+    return [placeholder for placeholder, _ in model.structure.meanings]
 
 
 def _listed(controls: Any) -> list[Any]:
@@ -104,7 +99,7 @@ def _listed(controls: Any) -> list[Any]:
     return items
 
 
-def _require_control(problem: FractionalProblem, items: list[Any], k: int) -> None:
+def _require_control(model: Model, items: list[Any], k: int) -> None:
     item, name = items[k], _name(items[k], k)
     if not isinstance(item, fem.Constant | fem.Function):
         raise TypeError(
@@ -113,10 +108,10 @@ def _require_control(problem: FractionalProblem, items: list[Any], k: int) -> No
         )
     if isinstance(item, Placeholder):
         raise TypeError(f"{name} is a memory term, which is no control; list its order instead")
-    if item is problem._arguments.t:
+    if item is model.t:
         raise ValueError(f"{name} is the time t, which the problem sets itself; leave it out")
-    is_other = isinstance(item, fem.Function) and item is not problem.u
-    if is_other and (len(item.function_space.component()) or is_part(item, problem.u)):
+    is_other = isinstance(item, fem.Function) and item is not model.u
+    if is_other and (len(item.function_space.component()) or is_part(item, model.u)):
         raise ValueError(
             f"{name} is a view of another function, as from sub() or split(); a control must be "
             "the whole function"
@@ -126,20 +121,15 @@ def _require_control(problem: FractionalProblem, items: list[Any], k: int) -> No
             raise ValueError(f"{name} repeats controls[{j}]; list each control once")
 
 
-def _places(problem: FractionalProblem, probes: Iterable[Probe]) -> dict[str, list[Any]]:
-    """For each role that all ranks see alike, the constants and functions that have it."""
-    given, terms = problem._arguments, placeholders_of(problem)
-    kernels = [term.law.kernel for term in terms if term.law.kernel]
-    sensors = [Recording.of(probe).sensor for probe in probes]
-    return {
-        "form": inputs_of(given.F),
-        "operand": inputs_of(*(term.operand for term in terms)),
-        "order": inputs_of(*(term.law.order for term in terms)),
-        "kernel": inputs_of(*(p for kernel in kernels for p in kernel.parameters)),
-        "velocity": inputs_of(*(term.velocity for term in terms)),
-        "bounds": inputs_of(*(given.bounds or ())),
-        "probe": [item for sensor in sensors for item in (*sensor.constants, *sensor.functions)],
-    }
+def _inputs(model: Model, probes: Iterable[Probe]) -> list[Any]:
+    """All constants and functions but those of the Dirichlet data."""
+    parts = [model.u, model.structure.residual, *(model.bounds.given if model.bounds else ())]
+    for term in placeholders_of(model):
+        parts += [term.operand, term.law.order, term.velocity]
+        parts += term.law.kernel.parameters if term.law.kernel else ()
+    for sensor in (Recording.of(probe).sensor for probe in probes):
+        parts += [*sensor.constants, *sensor.functions]
+    return inputs_of(*parts)
 
 
 def _name(item: Any, k: int) -> str:

@@ -23,7 +23,7 @@ from l1dolfinx.inverse.fitting.runs import Overwritten, Runs
 from l1dolfinx.inverse.fitting.uncertainty import Outcome
 from l1dolfinx.output.probes import Probe
 from l1dolfinx.output.progress import open_bar
-from l1dolfinx.problem import FractionalProblem
+from l1dolfinx.problem import FractionalProblem, evolution_of
 from l1dolfinx.runtime.collective import require_agreement
 
 
@@ -64,17 +64,16 @@ def fit(
         The values and their standard errors. A warning names each control that ends on a bound
         or that the data does not determine.
     """
-    if not isinstance(problem, FractionalProblem):
-        raise TypeError(f"problem must be a FractionalProblem, not {type(problem).__name__}")
-    measured = checked_data(problem, data, sigma, log)
-    checked = checked_controls(problem, controls, data)
-    labels = problem._comm.bcast(_labels(checked, inspect.currentframe()))
+    scene = evolution_of(problem).scene
+    measured = checked_data(scene, data, sigma, log)
+    checked = checked_controls(scene.model, controls, data)
+    labels = scene.comm.bcast(_labels(checked, inspect.currentframe()))
     checked = [
         control if label == control.name else replace(control, name=f"controls[{k}] ({label})")
         for k, (control, label) in enumerate(zip(checked, labels, strict=True))
     ]
-    lower, upper = map(np.concatenate, zip(*ranges_of(problem, checked, bounds), strict=True))
-    require_agreement(problem._comm, regularization=regularization is None)
+    lower, upper = map(np.concatenate, zip(*ranges_of(scene, checked, bounds), strict=True))
+    require_agreement(scene.comm, regularization=regularization is None)
     runs = Runs(problem, checked, measured)
     penalty = None if regularization is None else Penalty(regularization, runs)
     try:

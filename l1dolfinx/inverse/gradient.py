@@ -15,17 +15,17 @@ from l1dolfinx.equations.terms import load
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.evolution import Evolution
 from l1dolfinx.inverse.adjoint.adjoint import Adjoint
-from l1dolfinx.inverse.controls import Control, checked_controls
+from l1dolfinx.inverse.controls import Control, checked_controls, evolution_for
 from l1dolfinx.output.probes import Probe, Recording
 from l1dolfinx.output.reporting import Reporter
-from l1dolfinx.problem import FractionalProblem
+from l1dolfinx.problem import FractionalProblem, evolution_of
 from l1dolfinx.runtime.collective import any_rank, require_agreement, together
 from l1dolfinx.runtime.machine import threads_for
-from l1dolfinx.space.conditions.boundary_derivative import is_part
 from l1dolfinx.temporal.modal.position import Substep
 
 # An optimizer asks for the same gradient again and again, so each problem keeps its latest.
 _LATEST: weakref.WeakKeyDictionary[Evolution, Adjoint] = weakref.WeakKeyDictionary()
+_FAINT = 1e-30
 
 
 def gradient(
@@ -55,23 +55,23 @@ def gradient(
         ValueError: There is no derivative by a control, as for one that `update` reads or writes,
             or one that moves a jump.
     """
-    if not isinstance(problem, FractionalProblem):
-        raise TypeError(f"problem must be a FractionalProblem, not {type(problem).__name__}")
-    comm, steps = problem._comm, problem._grid.steps
+    scene = evolution_of(problem).scene
+    comm, steps = scene.comm, scene.grid.steps
     with together(comm):
         _require_probes(weights)
         recordings = [Recording.of(probe) for probe in weights]
         for k, (recording, given) in enumerate(zip(recordings, weights.values(), strict=True)):
             if not callable(given):
                 _rows(given, (steps + 1, *recording.sensor.shape), k)
-        Reporter(problem._require_live().scene, list(weights), problem._tally)
+        Reporter(scene, list(weights), scene.model.tally)
     require_agreement(comm, weights=len(recordings))
-    checked, sensors = checked_controls(problem, controls, weights), [r.sensor for r in recordings]
+    checked = checked_controls(scene.model, controls, weights)
+    sensors = [recording.sensor for recording in recordings]
 
     def weigh(values: list[np.ndarray]) -> list[np.ndarray]:
         for recording, rows in zip(recordings, values, strict=True):
             recording.clear()
-            recording.extend(problem._grid.times.tolist(), rows)
+            recording.extend(scene.grid.times.tolist(), rows)
             Recording.rewind(recording.sensor.functions)  # the next run starts it afresh
         found = []
         for k, (given, rows) in enumerate(zip(weights.values(), values, strict=True)):
@@ -84,7 +84,7 @@ def gradient(
         return found
 
     problem.reset()
-    evolution = _prepared(problem, checked)
+    evolution = evolution_for(problem, checked)
     # One that is cut short has sums under way, so only one that has finished is put back.
     adjoint = _LATEST.pop(evolution, None)
     if not all(comm.allgather(adjoint is not None and adjoint.serves(checked, sensors))):
@@ -92,7 +92,7 @@ def gradient(
     assert adjoint is not None
     try:
         with threads_for(evolution.scene.values.size):
-            found = adjoint.run(evolution.scene, partial(_schedule, problem), weigh)
+            found = adjoint.run(evolution.scene, partial(_schedule, problem, checked), weigh)
     finally:
         problem.reset()
     _LATEST[evolution] = adjoint
@@ -132,23 +132,24 @@ def _rows(given: Any, shape: tuple[int, ...], k: int) -> np.ndarray:
     return whole
 
 
-def _prepared(problem: FractionalProblem, controls: list[Control]) -> Evolution:
-    """The problem's run, built again if it has taken a control for an order of a few values."""
-    levels = problem._ready().scene.model.structure.levels
-    if any(is_part(level.function, control.item) for level in levels for control in controls):
-        problem._unsplit()
-    return problem._require_live()
+def _schedule(problem: FractionalProblem, controls: Sequence[Control]) -> Sequence[Substep]:
+    """The substeps that the problem has been told to take, or else those that it chooses.
 
-
-def _schedule(problem: FractionalProblem) -> Sequence[Substep]:
-    """The substeps that the problem has been told to take, or else those that it chooses."""
-    evolution = problem._require_live()
+    It leaves u and the controls changed.
+    """
+    evolution = evolution_of(problem)
     scene, recording = evolution.scene, evolution.scene.records
     if scene.schedule is not None:
         return scene.schedule
     try:
-        scene.records = True
+        scene.records, moved = True, scene.values.any()
         problem.solve(progress=False)
+        if not any_rank(scene.comm, [moved or scene.values.any()])[0]:
+            # Any substeps suit a solution that stays 0. Take those of one that is just above it.
+            for control in controls:
+                control.assign(np.where(control.values(), control.values(), _FAINT))
+            problem.reset()
+            problem.solve(progress=False)
         return evolution.method.schedule()
     finally:
         scene.records = recording

@@ -1,5 +1,7 @@
 """Taylor tests of `gradient` for every kind of control, against forward runs alone."""
 
+from math import gamma
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -7,11 +9,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from taylor import check_gradient, interpolated, make_rod
+from taylor import check_gradient, entries, interpolated, make_rod
 from ufl import dx, grad, inner
 
 import l1dolfinx as l1
 from l1dolfinx.inverse.adjoint import adjoint
+from l1dolfinx.problem import evolution_of
+from l1dolfinx.temporal.modal.position import Substep
 
 UNIFORM, GRADED = l1.TimeGrid.uniform(1.0, 6), l1.TimeGrid(np.linspace(0, 1, 7) ** 3)
 CHOSEN = {"grid": l1.TimeGrid([0, 0.3, 1]), "rtol": 3e-2, "method": "stepping"}
@@ -60,6 +64,16 @@ def test_a_kernels_parameters(rod, grid):
         (l1.kernels.exponentials(rates, amplitudes), [rates, amplitudes]),
     ):
         rod.check(l1.caputo(rod.u, kernel=kernel) * rod.v * dx + rod.rest, controls, grid=grid)
+
+
+@pytest.mark.parametrize("memory", ["full", pytest.param("compressed", marks=long)])
+@pytest.mark.parametrize("kernel", [l1.kernels.tempered, l1.kernels.truncated])
+@pytest.mark.parametrize("rate", [1e-5, 30.0])
+def test_a_rate_of_any_size(rod, kernel, rate, memory):
+    rate = rod.constant(rate)
+    F = l1.caputo(rod.u, kernel=kernel(rod.alpha, rate)) * rod.v * dx + rod.rest
+    grid = l1.TimeGrid.uniform(2 / float(rate), 6 if memory == "full" else 80)
+    rod.check(F, [rate], check={"rtol": 2e-5}, grid=grid, memory=memory)
 
 
 @long
@@ -147,6 +161,36 @@ def test_a_wave_with_chosen_steps(rod):
     F = rod.F + l1.caputo(rod.u, order, velocity=rod.speed**2 * rod.x) * rod.v * dx
     bcs = [fem.dirichletbc(1.0, rod.left, rod.V)]
     rod.check(F, [order, rod.speed, rod.alpha, rod.k], bcs=bcs, **CHOSEN)
+
+
+@long
+@pytest.mark.parametrize("order", [1.9, 2.0])
+def test_a_wave_through_very_short_substeps(rod, order):
+    F = l1.caputo(rod.u, order) * rod.v * dx + rod.rest
+    short = 0.5 + np.cumsum(0.02 / 1.7 ** np.arange(56))
+    times = [*np.linspace(0, 0.5, 11)[1:], *short, *(2 * short[-1] - short[-2::-1]), 0.6, 0.7]
+    with rod.problem(F, l1.TimeGrid([0, 0.5, 0.7]), rtol=1e-6, method="stepping") as problem:
+        schedule = [Substep(time, time, 2, k == 0) for k, time in enumerate(times)]
+        evolution_of(problem).scene.schedule, initial = schedule, rod.u.x.array.copy()
+        (slope,) = l1.gradient(problem, [rod.speed], {rod.points: np.ones_like})
+        sums = []
+        for rod.speed.value in 0.301, 0.299:
+            rod.u.x.array[:] = initial
+            problem.reset()
+            problem.solve(probes=[rod.points])
+            sums.append(rod.points.values.sum())
+    assert slope == pytest.approx((sums[0] - sums[1]) / 0.002, rel=1e-5)
+
+
+def test_chosen_substeps_suit_a_source_that_starts_at_zero(rod):
+    rod.u.x.array[:] = rod.f.x.array[:] = 0
+    with rod.problem(rod.F, l1.TimeGrid([0, 1]), rtol=1e-4, bcs=[]) as problem:
+        (slopes,) = l1.gradient(problem, [rod.f], {rod.points: [[1, 0, 0]]})
+    assert not rod.f.x.array.any() and not rod.points.values.any()
+    # A uniform source raises u by t^alpha / Gamma(1 + alpha).
+    assert rod.domain.comm.allreduce(entries(slopes).sum()) == pytest.approx(
+        1 / gamma(1.6), rel=1e-4
+    )
 
 
 @long

@@ -11,6 +11,7 @@ from ufl import dx
 import l1dolfinx as l1
 from l1dolfinx.inverse.adjoint.refusals import Switches
 from l1dolfinx.inverse.controls import checked_controls
+from l1dolfinx.problem import evolution_of
 
 
 @pytest.fixture
@@ -126,7 +127,8 @@ def test_jumps_are_told_from_kinks(rod):
     ]
     kinks = [*(kink * dx for kink in kinks), flow * when(flow > 0, u("+"), u("-")) * ufl.dS]
     with rod.problem(rod.term * v * dx + rod.rest) as problem:
-        model, controls = problem._live.scene.model, checked_controls(problem, [c])
+        model = evolution_of(problem).scene.model
+        controls = checked_controls(model, [c], ())
 
         def check(form):
             sensor = type("Uncompiled", (), {"form": form})

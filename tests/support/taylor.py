@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 import l1dolfinx as l1
+from l1dolfinx.problem import evolution_of
 
 
 def interpolated(V, values):
@@ -74,12 +75,12 @@ def check_gradient(problem, controls, probes, *, step=1e-3, rtol=2e-6, downward=
     gradients = l1.gradient(problem, controls, {probe: weigh(probe) for probe in probes})
     assert np.array_equal(u.x.array, initial) and problem.stats.steps == 0
     middle = sum(np.sum(weights[probe] * probe.values) for probe in probes)
-    scene = problem._live.scene
+    scene = evolution_of(problem).scene
     if scene.request.rtol is not None:
         rtol = max(rtol, scene.request.rtol / 200)  # the solves of such runs are not exact
         scene.records = True
         problem.solve()
-        scene.schedule = problem._live.method.schedule()
+        scene.schedule = evolution_of(problem).method.schedule()
 
     def value(control, change):
         u.x.array[:] = initial

@@ -47,8 +47,7 @@ class Adjoint:
         model, self._controls, self._sensors = equation.model, controls, sensors
         require_differentiable(model, controls)
         self._switches, terms = Switches(model, controls, sensors), model.structure.terms
-        others = [control for control in controls if control.item is not model.u]
-        totals = [Total(control.item, equation.comm) for control in others]
+        totals = [Total(c.item, equation.comm) for c in controls if c.item is not model.u]
         products, by_terms = Products(equation, totals), {}
         for i, term in enumerate(terms):
             if not equation.terms.on_unknown[i]:
@@ -56,7 +55,7 @@ class Adjoint:
                 by_terms[i] = total, partials(rest, [total], model.compile_form) if rest else []
         self._parts = Derivatives(
             totals,
-            [t for t, c in zip(totals, others, strict=True) if "boundary" in c.roles],
+            [total for total in totals if model.boundary.holds(total.control)],
             Readings(equation, sensors, totals),
             products,
             Laws(equation, totals),

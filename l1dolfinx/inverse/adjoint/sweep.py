@@ -62,6 +62,15 @@ class Sweep:
             else ReversedChain(operation.kind, equation.terms.sizes[i])
             for i, operation in enumerate(run.operations)
         ]
+        self._waves = {
+            i: item
+            for i, (item, operation) in enumerate(
+                zip(self._transposes, run.operations, strict=True)
+            )
+            if isinstance(item, ReversedChain) and operation.kind == "wave"
+            if equation.terms.on_unknown[i]
+        }
+        self._carried: Any = 0.0  # what those leave for the unknown of the step before
         self._mixtures: tuple[Any, list[Any]] = None, []
         self._adjoint, self._on_rest, self._on_initial = np.zeros((3, run.initial.size))
         self._on_edges, self._on_first_edges = np.zeros((2, self._fixed.size))
@@ -72,7 +81,7 @@ class Sweep:
         if recipe and recipe.initial_share(1) and model.bounds:
             self._visit(0.0, run.scene.opening)
             self._at_rest = residual_at_rest(run.scene, recipe, run.initial)
-        if self._needs_fixed_rows:
+        if self._needs_fixed_rows or self._waves:
             equation.system.require_transpose()
 
     def step(self, frame: Frame) -> None:
@@ -92,9 +101,14 @@ class Sweep:
         equation.linearize(frame.values, terms, leading, renew=False)
         equation.set_matrix(leading, None if pressed is None else np.flatnonzero(pressed))
 
-        force = seen.copy()
-        for operand, factor, later, own in zip(parts.operands, leading, known, direct, strict=True):
-            force += operand.to_unknown(later + factor * own if np.ndim(own) else later)
+        shares = [
+            operand.to_unknown(later + factor * own if np.ndim(own) else later)
+            for operand, factor, later, own in zip(
+                parts.operands, leading, known, direct, strict=True
+            )
+        ]
+        calm = sum((s for i, s in enumerate(shares) if i not in self._waves), seen + self._carried)
+        force = sum((shares[i] for i in self._waves), calm)
         adjoint = self._solve(force)
 
         on_kernels = []
@@ -104,6 +118,8 @@ class Sweep:
                 parts.operands[i].to_controls(known[i] + leading[i] * weight)
             on_kernels.append(transpose.close(weight))
         parts.laws.add(on_kernels, frame.slopes)
+        if self._waves:
+            self._carry(calm, leading, adjoint)
         if self._needs_fixed_rows:
             self._pass_on(frame, force + self._transposed(leading, adjoint), seen, pressed)
         if share:
@@ -116,7 +132,7 @@ class Sweep:
         self._add_edges(self._on_edges)
         parts.laws.finish()
         self._scene.revisit(0.0, run.untouched)
-        self._on_initial += parts.readings.pull_back(0, run.initial, ())[0]
+        self._on_initial += parts.readings.pull_back(0, run.initial, ())[0] + self._carried
 
         self._scene.revisit(0.0, self._scene.opening)
         load(self._model.u, run.initial)
@@ -195,6 +211,16 @@ class Sweep:
         self._equation.solve(load, adjoint, lambda x: np.copyto(x, before), transpose=True)
         adjoint[fixed], self._adjoint = 0, adjoint
         return adjoint
+
+    def _carry(self, calm: np.ndarray, leading: Sequence[Any], adjoint: np.ndarray) -> None:
+        """Find the weight that the waves put on the unknown before this step from all other terms.
+
+        Their own are of size 1 / step and all but cancel, so a very short step would lose it.
+        """
+        own = np.sum([wave.hand_over() for wave in self._waves.values()], axis=0)
+        others = [0.0 if i in self._waves else factor for i, factor in enumerate(leading)]
+        self._carried, fixed = calm + self._transposed(others, adjoint), self._equation.system.fixed
+        self._carried[fixed] = own[fixed]
 
     def _on_term(self, i: int, adjoint: np.ndarray) -> np.ndarray:
         """The weights that the residual's own put on a term."""

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.output.probes import Probe, Recording
-from l1dolfinx.problem import FractionalProblem
 from l1dolfinx.runtime.collective import require_agreement, together
 
 # Below this share of its measurement, a value's logarithm is continued so as to pass through 0.
@@ -54,9 +54,9 @@ class Series:
         return weights
 
 
-def checked_data(problem: FractionalProblem, data: Any, sigma: Any, log: Any) -> list[Series]:
+def checked_data(scene: Scene, data: Any, sigma: Any, log: Any) -> list[Series]:
     """The user's arguments, which all ranks must pass alike. Collective."""
-    with together(problem._comm):
+    with together(scene.comm):
         if not isinstance(data, Mapping) or not all(isinstance(key, Probe) for key in data):
             raise TypeError("data must map each Probe to its measurements, as in {probe: values}")
         if not data:
@@ -69,10 +69,10 @@ def checked_data(problem: FractionalProblem, data: Any, sigma: Any, log: Any) ->
         for k, (probe, measured) in enumerate(data.items()):
             own = sigma[probe] if isinstance(sigma, Mapping) else 1.0 if sigma is None else sigma
             subject = f"probe {k}" if len(data) > 1 else "the probe"
-            shape = problem._grid.steps + 1, *Recording.of(probe).sensor.shape
+            shape = scene.grid.steps + 1, *Recording.of(probe).sensor.shape
             every.append(_series(probe, subject, shape, measured, own, bool(log)))
     require_agreement(
-        problem._comm,
+        scene.comm,
         data=[zlib.crc32(item.present.tobytes() + item.measured.tobytes()) for item in every],
         sigma=[sigma is None, *(zlib.crc32(item.sigma.tobytes()) for item in every)],
         log=bool(log),

@@ -11,11 +11,11 @@ from dolfinx import fem
 from ufl import classes
 
 from l1dolfinx.equations.watch import inputs_of
+from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.forms.factors import compile_factor
 from l1dolfinx.forms.orders import is_field
 from l1dolfinx.inverse.controls import Control, placeholders_of
-from l1dolfinx.problem import FractionalProblem
 from l1dolfinx.runtime.collective import require_agreement, together
 
 Range = tuple[np.ndarray, np.ndarray]
@@ -23,20 +23,20 @@ Range = tuple[np.ndarray, np.ndarray]
 _MARGIN = 1e-3  # to an end that an order may not reach
 
 
-def ranges_of(problem: FractionalProblem, controls: Sequence[Control], bounds: Any) -> list[Range]:
+def ranges_of(scene: Scene, controls: Sequence[Control], bounds: Any) -> list[Range]:
     """The lowest and highest value for each entry of each control. Collective."""
-    with together(problem._comm):
+    with together(scene.comm):
         pairs = _pairs(bounds, len(controls))
         ranges = [_given(control, pair) for control, pair in zip(controls, pairs, strict=True)]
     for control, (lower, upper) in zip(controls, ranges, strict=True):
         if not control.is_field:
-            require_agreement(problem._comm, bounds=(lower.tobytes(), upper.tobytes()))
+            require_agreement(scene.comm, bounds=(lower.tobytes(), upper.tobytes()))
         widened = bool(((upper > 1) & np.isfinite(upper)).any())
         others = [other.item for other in controls if other is not control]
-        for term in placeholders_of(problem):
+        for term in placeholders_of(scene.model):
             limits = [
                 *_of_kernel(term, control),
-                *_of_order(problem, term, control, others, widened),
+                *_of_order(scene, term, control, others, widened),
             ]
             for entry, low, high in limits:
                 lower[entry] = np.maximum(lower[entry], low)
@@ -124,10 +124,10 @@ def _of_kernel(term: Placeholder, control: Control) -> Iterator[tuple[Any, float
 
 
 def _of_order(
-    problem: FractionalProblem, term: Placeholder, control: Control, others: list, widened: bool
+    scene: Scene, term: Placeholder, control: Control, others: list, widened: bool
 ) -> Iterator[tuple[Any, float, float]]:
     """Limits from an order that depends on one number alone. Trials find out about the rest."""
-    order, t = term.law.order, problem._arguments.t
+    order, t = term.law.order, scene.model.t
     for branch in _branches(order):
         held = inputs_of(branch)
         if not any(item is control.item for item in held):
@@ -138,7 +138,7 @@ def _of_order(
         if control.is_field:
             if control.item.ufl_shape:
                 continue
-            total, count = problem._comm.allreduce(
+            total, count = scene.comm.allreduce(
                 np.array([control.values().sum(), control.values().size])
             )
             constant = fem.Constant(control.item.function_space.mesh, total / count)
@@ -154,7 +154,7 @@ def _of_order(
         if len(entries) == 1:
             entry, varies = entries.pop(), is_field(order, t)
             widened = widened and not varies
-            allowed = _orders(problem, term, float(value(0.0)), widened)
+            allowed = _orders(scene, term, float(value(0.0)), widened)
             place = np.ravel_multi_index(entry, constant.value.shape) if entry else ...
             low, high = (_edge(constant.value, entry, value, allowed, way) for way in (-1, 1))
             yield place, low, high
@@ -166,16 +166,14 @@ def _branches(order: Any) -> list[Any]:
     return [order]
 
 
-def _orders(
-    problem: FractionalProblem, term: Placeholder, start: float, widened: bool
-) -> tuple[float, float]:
+def _orders(scene: Scene, term: Placeholder, start: float, widened: bool) -> tuple[float, float]:
     if term.law.kind != "caputo":
         low, high = _MARGIN, 1 - _MARGIN
     elif start > 1:
         # An initial velocity makes the solution jump at order 1.
         low, high = _MARGIN + (term.velocity is not None), 2
     else:
-        request = problem._require_live().scene.request
+        request = scene.request
         waves = request.rtol is not None or (request.scheme == "l1" and request.grid.is_uniform)
         low, high = _MARGIN, 2 if widened and waves else 1
     return min(low, start), max(high, start)

@@ -32,7 +32,7 @@ class Fit:
     def __init__(self, runs: Runs, outcome: Outcome, labels: Sequence[str]) -> None:
         self.covariance, self.residuals = outcome.covariance, outcome.run.residuals
         self.runs, self.success = runs.count, bool(outcome.success)
-        self._comm, self._times = runs.comm, runs.problem._grid.times
+        self._comm, self._times = runs.comm, runs.times
         self._curves = list(zip(runs.data, outcome.run.curves, strict=True))
         self._rows: list[list[str]] = []
         self._entries: list[int] = []  # the rows that have a place in the covariance

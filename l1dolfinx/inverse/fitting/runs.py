@@ -12,10 +12,10 @@ import numpy as np
 
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.scene import Scene
-from l1dolfinx.inverse.controls import Control
+from l1dolfinx.inverse.controls import Control, evolution_for
 from l1dolfinx.inverse.fitting.measurements import Series
 from l1dolfinx.output.probes import Recording
-from l1dolfinx.problem import FractionalProblem
+from l1dolfinx.problem import FractionalProblem, evolution_of
 from l1dolfinx.runtime.collective import any_rank
 
 # What a trial may raise: a solve fails, or an order or a kernel is out of range.
@@ -58,10 +58,12 @@ class Runs:
     def __init__(
         self, problem: FractionalProblem, controls: Sequence[Control], data: Sequence[Series]
     ) -> None:
-        self.problem, self.controls, self.data, self.comm = problem, controls, data, problem._comm
+        self.problem, self.controls, self.data = problem, controls, data
+        scene = evolution_for(problem, controls).scene
+        self.comm, self.times = scene.comm, scene.grid.times
         parts = [control.values() for control in controls]
         self.start, self._ends = np.concatenate(parts), np.cumsum([part.size for part in parts])
-        self._initial, self._request = problem.u.x.array.copy(), self._scene.request
+        self._initial, self._request = problem.u.x.array.copy(), scene.request
         self.rtol, self.noise = self._request.rtol, self._request.tolerance
         self.count, self.failure = 0, ""
         self.bar: Any = None
@@ -94,7 +96,7 @@ class Runs:
             return self._run(point, self._solve)
         with self._changed(records=True, request=replace(self._request, rtol=rtol or self.rtol)):
             run = self._run(point, self._solve)
-        evolution = self.problem._require_live()
+        evolution = evolution_of(self.problem)
         schedule = list(evolution.method.schedule())
         if self._scene.roots.is_linear:
             # One solve is smooth in the controls already, and a tighter slack would ask for two.
@@ -129,17 +131,17 @@ class Runs:
         for series, curve in zip(self.data, curves, strict=False):
             recording = Recording.of(series.probe)
             recording.clear()
-            recording.extend(self._request.grid.times.tolist(), curve)
+            recording.extend(self.times.tolist(), curve)
             Recording.rewind(recording.sensor.functions)
 
     @property
     def _scene(self) -> Scene:
-        return self.problem._require_live().scene
+        return evolution_of(self.problem).scene
 
     @contextmanager
     def _changed(self, **attributes: Any) -> Iterator[None]:
         self.problem.reset()
-        scene = self.problem._ready().scene
+        scene = self._scene
         before = {name: getattr(scene, name) for name in attributes}
         vars(scene).update(attributes)
         try:
@@ -154,7 +156,7 @@ class Runs:
         V = self.problem.u.function_space
         dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
         if self.rtol and dofs <= _SMALL.get(V.mesh.topology.dim, 0):
-            self.problem._ready().prefer_stepping("a fit of a small problem")
+            evolution_of(self.problem).prefer_stepping("a fit of a small problem")
         self.problem.solve(probes=[series.probe for series in self.data], progress=False)
 
     def _run(self, point: np.ndarray, action: Callable[[], object]) -> Run:
@@ -184,7 +186,7 @@ class Runs:
 
     def _require_untouched(self, point: np.ndarray) -> None:
         for control, values in zip(self.controls, self.split(point), strict=True):
-            changed = "initial" not in control.roles and (control.values() != values).any()
+            changed = control.item is not self.problem.u and (control.values() != values).any()
             if any_rank(self.comm, [changed])[0]:
                 raise Overwritten(
                     f"`update` changes {control.name} during the run, so it cannot be a control; "

@@ -15,6 +15,7 @@ import numpy as np
 
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.inverse.adjoint.derivatives.transposes import alone, is_convolution
+from l1dolfinx.kernels.kernel import Derivative, Kernel
 from l1dolfinx.kernels.lattice import shared_lattice
 from l1dolfinx.kernels.spectrum import Spectrum, combination
 from l1dolfinx.temporal.discretization import Discretization
@@ -152,12 +153,19 @@ def _differenced(scene: Scene, recipe: Discretization, parameter: Parameter) -> 
     """The recipe whose weights are the derivatives of one term's."""
     own, grid = alone(recipe, parameter.term), recipe.grid
     (operation,), (plan,), step = own.operations, own.plans, elapsed(grid, 1, 0)
-    tolerance = min(scene.request.tolerance, 1e-11)
+    tolerance = float(np.clip(scene.request.tolerance, 1e-13, 1e-11))
+
+    def recipe_of(kernel: Kernel) -> Discretization:
+        changed = [replace(operation, kernel=kernel)]
+        return Discretization.choose(recipe.scheme, grid, changed, plan.kind, tolerance)
+
+    if not operation.is_power_law:
+        return recipe_of(Derivative(operation.kernel, parameter.index))
+    # The weights of an order need not be linear in its kernel, as those of BDF are not.
     parts, spectra, window = [], [], 0
     factor, weights, kernels = operation.kernel.differences(parameter.index, step, grid.T)
     for weight, kernel in zip(weights, kernels, strict=True):
-        moved = [replace(operation, kernel=kernel)]
-        other = Discretization.choose(recipe.scheme, grid, moved, plan.kind, max(tolerance, 1e-13))
+        other = recipe_of(kernel)
         (scheme,), (modes,) = other.weighers, other.plans
         assert isinstance(scheme, Scheme)
         parts.append((factor * weight, scheme))

@@ -139,6 +139,11 @@ class ReversedChain:
         self._latest = self._zero if self._integrates else -changes[0]
         return values[min(1, len(values) - 1)]
 
+    def hand_over(self) -> np.ndarray:
+        """The weight that the closed step puts on the operand before it, for the caller to add."""
+        latest, self._latest = self._latest, self._zero
+        return latest
+
     def initial(self) -> tuple[np.ndarray, np.ndarray]:
         return self._latest, self._zero + self._stages[0].value
 
