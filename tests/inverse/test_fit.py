@@ -37,7 +37,7 @@ def test_a_breakthrough_curve_gives_the_fit_of_the_exact_solution():
     seen = ~np.isnan(measured)
     result = column.fit(measured)
     best, covariance = reference(lambda p: (breakthrough(TIMES, *p) - measured)[seen], TRUTH)
-    assert result.success and result.runs < 35
+    assert result.success and result.runs < 26
     assert np.abs((result.values - best) / result.errors).max() < 0.1
     assert result.covariance == pytest.approx(covariance, rel=0.03)
     assert [float(control) for control in column.controls] == list(result.values)
@@ -207,6 +207,25 @@ def test_it_backs_off_from_failures(limit):
             assert not model.fit([model.first], tank(0.9, 2.0)).success
         assert 1.45 < float(model.first) <= limit
     assert failures
+
+
+def test_it_slides_along_a_wall_of_failures():
+    def update(t):
+        if float(model.first) > 2.01:
+            raise l1.SolverError("too fast")
+
+    model = Tank(update=update, alpha=0.95)
+    model.first.value, model.feed.value = 1.9, [3, 0]
+    result = model.fit([model.alpha, model.first, model.feed], tank(0.5, 2.0, (0.5, 0.2)))
+    assert result.success and np.hstack(result.values) == pytest.approx([0.5, 2, 0.5, 0.2], 1e-5)
+
+
+@pytest.mark.parametrize("guess", [1e-4, 1e4])
+def test_a_guess_that_is_off_by_decades(guess):
+    model = Tank()
+    model.first.value = guess
+    result = model.fit([model.alpha, model.first], tank(0.8, 2.0))
+    assert result.success and result.values == pytest.approx([0.8, 2.0], rel=1e-6)
 
 
 def test_bad_input_changes_nothing():

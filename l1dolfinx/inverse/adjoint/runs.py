@@ -19,7 +19,7 @@ from l1dolfinx.inverse.adjoint.guard import Data, GuardedScene
 from l1dolfinx.inverse.adjoint.readings import Readings
 from l1dolfinx.temporal.discretization import Discretization
 from l1dolfinx.temporal.grid import elapsed
-from l1dolfinx.temporal.modal.attempt import Attempt
+from l1dolfinx.temporal.modal.attempt import retaken
 from l1dolfinx.temporal.modal.position import Substep
 from l1dolfinx.temporal.modal.rule import FORGETS
 from l1dolfinx.temporal.modal.stencil import Stencil
@@ -205,19 +205,17 @@ class ChosenRun(Run):
 
     def _advance(self) -> Frame:
         scene, substep = self.scene, self._schedule[self._taken]
-        attempt, n = Attempt(self._dynamics, self._position, substep), self._position.index + 1
+        n = self._position.index + 1
         try:
-            attempt.retake()
+            position = retaken(self._dynamics, self._position, substep, scene.grid.times)
         except SolverError as error:
             raise SolverError(f"step {n} (t = {substep.time:.6g}): {error}") from error.__cause__
-        self._position = position = attempt.position(False)
+        self._position, stencil = position, position.chains[0].stencil
+        assert stencil is not None
         terms, operands = zip(*((c.value, c.latest) for c in position.chains[1:]), strict=True)
-        frame = self._frame(
-            None, substep.data_time, attempt.stencil, position.values, terms, operands
-        )
-        if substep.time != scene.grid.times[n]:
+        frame = self._frame(None, substep.data_time, stencil, position.values, terms, operands)
+        if position.index < n:
             return frame
-        self._position = replace(position, index=n)
         self._dynamics.leave_at(substep.time, position.values)
         scene.show(n, position.values)
         return replace(frame, index=n, seen=scene.data())

@@ -7,7 +7,7 @@ import numpy as np
 from l1dolfinx.inverse.fitting.descent import Descent
 from l1dolfinx.inverse.fitting.penalty import Penalty
 from l1dolfinx.inverse.fitting.ranges import Range
-from l1dolfinx.inverse.fitting.runs import FAILURES, Runs
+from l1dolfinx.inverse.fitting.runs import FAILURES, Run, Runs
 from l1dolfinx.inverse.fitting.uncertainty import Outcome, assess
 
 _ROUNDS, _TRIALS, _LEAPS = 16, 10, 12
@@ -28,7 +28,10 @@ def fit_constants(runs: Runs, limits: Range, penalty: Penalty | None, absolute: 
         ended = search.minimize(_TRIALS // 2 if flat else _TRIALS)
         earlier, gain = gain, first - search.cost(search.best)
         ended |= gain < min(earlier, (0.1 * search.deviation) ** 2)
-        if not ended and number < _ROUNDS - 1:
+        if search.failed and search.distance(0.1) > 1 and gain < 0.2 * first:
+            search = _along_wall(runs, search, limits, penalty)
+            ended &= first - search.cost(search.best) <= gain + 0.01 * first
+        elif not ended and number < _ROUNDS - 1:
             search, flat = _along_valley(runs, search, limits, penalty)
         if rough and not (ended or flat) and number < _ROUNDS // 2:
             chosen = runs.choose(search.best.point, _ROUGH_RTOL)
@@ -74,10 +77,7 @@ def _along_valley(
             break
         if search.cost(run) > 100 * (search.best.size**2 + search.cost(search.best)):
             break  # the model has blown up
-        lower, upper = limits[0].copy(), limits[1].copy()
-        lower[k], upper[k] = sorted([point[k], point[k] - 1e-2 * share * move[k]])
-        across = Descent(runs, run, (lower, upper), penalty, 0.1)
-        across.minimize(_TRIALS // 2 + 1)
+        across = _with_held(runs, run, k, -1e-2 * share * move[k], limits, penalty)
         earlier, gain = gain, search.cost(search.best) - across.cost(across.best)
         if gain <= 0:
             break
@@ -85,3 +85,26 @@ def _along_valley(
         if gain < min(earlier, (0.1 * search.deviation) ** 2):
             return search, True
     return search, False
+
+
+def _along_wall(runs: Runs, search: Descent, limits: Range, penalty: Penalty | None) -> Descent:
+    """Where solves fail just ahead, jump over those values, or else move the other entries on."""
+    moves, best = search.best.point - runs.start, search.best
+    for factor in 1.1, 1.3, 1.7:
+        point = runs.comm.bcast(np.clip(best.point + factor * search.step(), *limits))
+        if (run := runs.attempt(point)) and search.cost(run) < search.cost(best):
+            return Descent(runs, run, limits, penalty, _ARRIVED)
+    for k in np.flatnonzero(moves).tolist() if moves.size > 1 else ():
+        best = _with_held(runs, best, k, -1e-3 * moves[k], limits, penalty).best
+    return search if best is search.best else Descent(runs, best, limits, penalty, _ARRIVED)
+
+
+def _with_held(
+    runs: Runs, run: Run, k: int, play: float, limits: Range, penalty: Penalty | None
+) -> Descent:
+    """A short search in which entry `k` has only a little `play`, to one side."""
+    lower, upper = limits[0].copy(), limits[1].copy()
+    lower[k], upper[k] = sorted([run.point[k], run.point[k] + play])
+    search = Descent(runs, run, (lower, upper), penalty, 0.1)
+    search.minimize(_TRIALS // 2 + 1)
+    return search

@@ -56,6 +56,7 @@ class Descent:
         best: The run with the least cost so far.
         jacobian: At that run, or near it.
         path: The points of all runs that have been the best.
+        failed: Whether the solve of a trial has failed.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Descent:
         self._runs, self._limits, self._penalty, self._goal = runs, limits, penalty, goal
         self.best = chosen if runs.replays_exactly else runs.attempt(chosen.point) or chosen
         self.jacobian, self.path = forward(runs, self.best, limits), [chosen.point]
-        self.scales = self.jacobian.scales
+        self.scales, self.failed = self.jacobian.scales, False
 
     @property
     def deviation(self) -> float:
@@ -88,18 +89,20 @@ class Descent:
             return False
         return True
 
+    def step(self, reach: float = 1.0) -> np.ndarray:
+        """From the best run to the linear model's optimum, within a `reach` in its scales."""
+        point, scales = self.best.point, self.jacobian.scales
+        sides = tuple(((side - point) / scales).clip(-reach, reach) for side in self._limits)
+        norm = np.sqrt(self.cost(self.best)) or 1.0
+        matrix = self._with_penalty(self.jacobian.matrix) * scales / norm
+        target = -self._all_residuals(self.best) / norm
+        return np.asarray(optimize.lsq_linear(matrix, target, sides, "bvls", 1e-14).x * scales)
+
     def distance(self, reach: float = 1.0) -> float:
-        """To the linear model's optimum within a `reach`, in standard errors or the runs' noise."""
-        run, residuals, scales = self.best, self._all_residuals(self.best), self.jacobian.scales
-        lower, upper = (((side - run.point) / scales).clip(-reach, reach) for side in self._limits)
-        norm = np.linalg.norm(residuals) or 1.0
-        matrix = self._with_penalty(self.jacobian.matrix) * scales
-        step = optimize.lsq_linear(
-            matrix / norm, -residuals / norm, (lower, upper), "bvls", 1e-14
-        ).x
-        change = matrix @ step
-        gain = np.sqrt(max(-change @ (2 * residuals + change), 0.0))
-        return float(gain / (self.deviation + 100 * self._runs.noise * run.size or 1.0))
+        """The length of that step, in standard errors or in the runs' noise."""
+        change = self._with_penalty(self.jacobian.matrix) @ self.step(reach)
+        gain = np.sqrt(max(-change @ (2 * self._all_residuals(self.best) + change), 0.0))
+        return float(gain / (self.deviation + 100 * self._runs.noise * self.best.size or 1.0))
 
     def _solve(self) -> bool:
         self._chart = _Chart(self.jacobian, self._limits)
@@ -141,9 +144,10 @@ class Descent:
         if run and self.cost(run) < self.cost(self.best):
             self.best = run
             self.path.append(point)
-        elif self._by_secants:
+        elif run and self._by_secants:
             raise _Spent
         if run is None:
+            self.failed = True
             return np.full(self._all_residuals(self.best).size, np.inf)  # SciPy backs off
         return self._all_residuals(run) / self._unit
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -83,10 +84,6 @@ class Attempt:
         )
         self.chains = tuple(trial.close(change, value) for trial, change, value in pairs)
 
-    def retake(self) -> None:
-        """Solve a recorded substep far more exactly, so that differences of runs are smooth."""
-        self.solve(Accuracy(np.maximum(1e-4 * self.substep.slack, TIGHTEST)))
-
     def position(self, estimate: bool, controller: Any = None, path: Any = None) -> Position:
         """Accept the substep."""
         start, step = self.start, self.stencil.step
@@ -151,3 +148,16 @@ class Attempt:
             errors = [shadow.latest for shadow in shadows]
         triples = zip(trials, shadows, errors, strict=True)
         return tuple(trial.close(new - old.latest, new) for trial, old, new in triples)
+
+
+def retaken(
+    dynamics: Dynamics, start: Position, substep: Substep, times: np.ndarray, estimate: bool = False
+) -> Position:
+    """After a recorded substep, which may end at one of the grid `times`.
+
+    It is solved far more exactly than at first, so that differences of runs are smooth.
+    """
+    attempt = Attempt(dynamics, start, substep)
+    attempt.solve(Accuracy(np.maximum(1e-4 * substep.slack, TIGHTEST)))
+    position, index = attempt.position(estimate), start.index + 1
+    return replace(position, index=index) if substep.time == times[index] else position

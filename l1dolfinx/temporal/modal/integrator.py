@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.errors import SolverError
-from l1dolfinx.temporal.modal.attempt import TIGHTEST, Attempt, Dynamics
+from l1dolfinx.temporal.modal.attempt import TIGHTEST, Attempt, Dynamics, retaken
 from l1dolfinx.temporal.modal.control import Controller, degrees_to_compare
 from l1dolfinx.temporal.modal.errors import LocalErrors, amplitude
 from l1dolfinx.temporal.modal.position import Position, Substep
@@ -93,11 +93,9 @@ class Integrator:
     ) -> Iterator[Position]:
         """Take given substeps, and yield at each grid time. The shadows rest unless asked for."""
         for substep in schedule:
-            attempt = Attempt(self._dynamics, position, substep)
-            attempt.retake()
-            position = attempt.position(estimate)
-            if substep.time == self.stops.times[position.index + 1]:
-                position = replace(position, index=position.index + 1)
+            index = position.index
+            position = retaken(self._dynamics, position, substep, self.stops.times, estimate)
+            if position.index > index:
                 yield position
 
     def _first_crossing(self, position: Position, anchors: Sequence[Position]) -> Position:
