@@ -11,11 +11,11 @@ import ufl
 from dolfinx import fem
 
 from l1dolfinx.errors import number_between
+from l1dolfinx.operators.entries import multiply
 from l1dolfinx.operators.laplacian_inverse import Preconditioners
 from l1dolfinx.operators.matrix import Action, FractionalOperator
 from l1dolfinx.operators.pencil import Pencil
 from l1dolfinx.operators.rational import Fractions
-from l1dolfinx.operators.resolvents import multiply
 from l1dolfinx.runtime.collective import any_rank, require_agreement, together
 from l1dolfinx.runtime.petsc import pin_communicator
 from l1dolfinx.runtime.stats import Tally
@@ -56,10 +56,14 @@ def fractional_laplacian(
         if form is None:
             gradients = ufl.grad(ufl.TrialFunction(V)), ufl.grad(ufl.TestFunction(V))
             form = ufl.inner(*gradients) * ufl.dx
-        spaces = [a.ufl_function_space() for a in form.arguments()] if _is_form(form) else []
-        if spaces != [V, V]:
+        arguments = form.arguments() if isinstance(form, ufl.Form) else ()
+        if [argument.ufl_function_space() for argument in arguments] != [V, V]:
             raise ValueError(
                 "form must be a bilinear UFL form, with a trial and a test function on V"
+            )
+        if any(function.function_space.mesh is not V.mesh for function in form.coefficients()):
+            raise ValueError(
+                "form holds a function on another mesh than V's; interpolate it onto that mesh"
             )
     require_agreement(comm, s=s)
     pin_communicator(V.mesh)
@@ -169,10 +173,6 @@ class _Assembly:
             self._copies = [np.array(array) for array in data]
             self.version, self.multigrid = self.version + 1, self._pencil.multigrid
         return self._pencil
-
-
-def _is_form(form: object) -> bool:
-    return isinstance(form, ufl.Form) and not form.empty()
 
 
 def _require_lagrange(element: Any) -> None:

@@ -16,9 +16,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from l1dolfinx.errors import SolverError
+from l1dolfinx.operators.entries import is_symmetric, multiply
 from l1dolfinx.operators.matrix import Action
-from l1dolfinx.operators.pencil import Pencil, is_symmetric
-from l1dolfinx.operators.resolvents import Resolvents, multiply
+from l1dolfinx.operators.pencil import Pencil
+from l1dolfinx.operators.resolvents import Resolvents
 from l1dolfinx.runtime.stats import Tally
 
 if TYPE_CHECKING:

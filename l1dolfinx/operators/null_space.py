@@ -6,13 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from l1dolfinx.operators.resolvents import multiply
-
-
-def owned_rows(matrix: Any) -> Any:
-    """This rank's rows as a SciPy matrix, with global columns."""
-    starts, columns, values = matrix.getValuesCSR()
-    return sparse.csr_matrix((values, columns, starts), (starts.size - 1, matrix.getSize()[1]))
+from l1dolfinx.operators.entries import multiply, owned_rows, row_sizes
 
 
 class NullSpace:
@@ -32,8 +26,7 @@ class NullSpace:
         self._owned = pieces.size
         # Unequal heights expose a term that couples fields, and vanishes only if they are equal.
         heights = np.random.default_rng(0).uniform(1, 2, count)[pieces]
-        sizes = np.asarray(abs(owned_rows(stiffness)).sum(axis=1)).ravel()
-        held = np.abs(multiply(stiffness, heights)) > 1e-13 * sizes
+        held = np.abs(multiply(stiffness, heights)) > 1e-13 * row_sizes(stiffness)
         held[fixed] = True
         floats = self._comm.allreduce(np.bincount(pieces[held], minlength=count)) == 0
         self.size, self._dofs = int(floats.sum()), np.flatnonzero(floats[pieces])

@@ -13,10 +13,11 @@ from petsc4py import PETSc
 from scipy.linalg import eigvalsh_tridiagonal
 
 from l1dolfinx.errors import SolverError
+from l1dolfinx.operators.entries import is_symmetric, multiply, row_sizes, set_diagonal
 from l1dolfinx.operators.matrix import Action
-from l1dolfinx.operators.null_space import NullSpace, owned_rows
+from l1dolfinx.operators.null_space import NullSpace
 from l1dolfinx.operators.rational import Fractions
-from l1dolfinx.operators.resolvents import Resolvents, multiply
+from l1dolfinx.operators.resolvents import Resolvents
 from l1dolfinx.runtime.collective import any_rank, require_finite
 from l1dolfinx.runtime.petsc import diagonal_of
 from l1dolfinx.runtime.stats import Tally
@@ -60,7 +61,7 @@ class Pencil:
         self.null_space = NullSpace(self.mass, self.stiffness, fixed)
         for matrix in (self.mass, self.stiffness):
             matrix.zeroRowsColumns(rows, 0.0)
-        _set_diagonal(self.mass, self._diagonal)
+        set_diagonal(self.mass, self._diagonal)
         if not is_symmetric(self.stiffness):
             raise ValueError(
                 "form is not symmetric, so it has no spectral power; write advection in the "
@@ -88,27 +89,24 @@ class Pencil:
             # Ranks could round differently, and must agree on the number of shifts.
             fractions = Fractions(s, self.bounds, tolerance) if self.comm.rank == 0 else None
             shared: Fractions = self.comm.bcast(fractions)
-            parts, factors = [self.stiffness, self.mass], [(1.0, shift) for shift in shared.shifts]
-            solvers = Resolvents(
-                parts, factors, tally, multigrid=self.multigrid, banded=self.banded
-            )
-            self._shifts = tolerance, shared, solvers
+            self._shifts = tolerance, shared, self._shifted(shared.shifts, tally)
         return self._shifts[1:]
 
     def solvers(self, shifts: list[float], tally: Tally) -> list[Resolvents]:
         """One for K + shift M for each of a few `shifts`. Made when first needed."""
         for shift in shifts:
             if shift not in self._solvers:
-                parts, factors = [self.stiffness, self.mass], [(1.0, shift)]
-                self._solvers[shift] = Resolvents(
-                    parts, factors, tally, multigrid=self.multigrid, banded=self.banded
-                )
+                self._solvers[shift] = self._shifted([shift], tally)
         return [self._solvers[shift] for shift in shifts]
+
+    def _shifted(self, shifts: Any, tally: Tally) -> Resolvents:
+        parts, factors = [self.stiffness, self.mass], [(1.0, shift) for shift in shifts]
+        return Resolvents(parts, factors, tally, multigrid=self.multigrid, banded=self.banded)
 
     def _highest(self) -> float:
         """Gershgorin's bound for the lumped mass, over how far the true mass falls below that."""
         roots = np.sqrt(self._diagonal)
-        sums = np.asarray(abs(owned_rows(self.stiffness)).sum(axis=1)).ravel() / self._diagonal
+        sums = row_sizes(self.stiffness) / self._diagonal
         least = self._ritz_values(
             lambda x: multiply(self.mass, x / roots) / roots, lambda x: x, self._noise, 40
         )[0]
@@ -129,7 +127,7 @@ class Pencil:
         if any_rank(self.comm, [bool(np.any(springs <= 0))])[0]:
             raise refusal
         held = self.stiffness.copy()
-        _set_diagonal(held, springs)
+        set_diagonal(held, springs)
         solver = Resolvents([held], [[1.0]], tally, multigrid=self.multigrid, banded=self.banded)
         held.destroy()
         if not solver.are_definite():
@@ -166,22 +164,3 @@ class Pencil:
         if len(main) == 1:
             return np.array(main)
         return np.asarray(eigvalsh_tridiagonal(main, beside[1:-1]))
-
-
-def is_symmetric(matrix: Any) -> bool:
-    """Whether each row is its column, to rounding."""
-    comm, (x, y) = matrix.getComm().tompi4py(), matrix.createVecs()
-    x.array_w[:] = np.random.default_rng(comm.rank).uniform(1, 2, x.getLocalSize())
-    matrix.multTranspose(x, y)
-    skew = np.abs(multiply(matrix, x.array_r) - y.array_r)
-    x.destroy()
-    y.destroy()
-    sizes = np.asarray(abs(owned_rows(matrix)).sum(axis=1)).ravel()
-    return not any_rank(comm, [bool(np.any(skew > 1e-12 * sizes))])[0]
-
-
-def _set_diagonal(matrix: Any, values: np.ndarray) -> None:
-    vector = matrix.createVecLeft()
-    vector.array_w[:] = values
-    matrix.setDiagonal(vector)
-    vector.destroy()

@@ -30,17 +30,6 @@ _GMRES = {
 }
 
 
-def multiply(matrix: Any, x: np.ndarray) -> np.ndarray:
-    """The product of a PETSc matrix with owned values."""
-    first, second = matrix.createVecs()
-    first.array_w[:] = x
-    matrix.mult(first, second)
-    product = np.array(second.array_r)
-    first.destroy()
-    second.destroy()
-    return product
-
-
 class Resolvents:
     """Solves with matrices that are each one row of `factors` times the `parts`.
 

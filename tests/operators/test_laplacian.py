@@ -285,9 +285,10 @@ def test_modes_converge_at_second_order(dim, cells, s):
 
 def test_limits_are_named():
     V = cases.space(2, 8)
-    bcs, v = cases.dirichlet(V), ufl.TestFunction(V)
+    bcs, v, elsewhere = cases.dirichlet(V), ufl.TestFunction(V), fem.Function(cases.space(2, 10))
     for space, s, options, message in [
         (V, 1.0, {}, "0 < s < 1"),
+        (V, 0.5, {"form": elsewhere * ufl.TrialFunction(V) * v * dx(V.mesh)}, "another mesh"),
         (fem.functionspace(V.mesh, ("DG", 1)), 0.5, {}, "continuous"),
         (V, 0.5, {"bcs": cases.dirichlet(V, 1.0)}, "zero Dirichlet"),
         (V, 0.5, {"form": v * dx}, "bilinear"),

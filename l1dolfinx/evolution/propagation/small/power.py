@@ -16,8 +16,8 @@ from scipy import linalg
 
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.errors import SolverError
+from l1dolfinx.operators.entries import multiply
 from l1dolfinx.operators.laplacian import SpectralLaplacian
-from l1dolfinx.operators.resolvents import multiply
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.petsc import diagonal_of
 
