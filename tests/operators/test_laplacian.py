@@ -1,6 +1,7 @@
 """`fractional_laplacian`, against dense eigendecompositions and exact modes."""
 
 import cases
+import mpmath
 import numpy as np
 import pytest
 import ufl
@@ -331,3 +332,20 @@ def test_a_brief_pulse_in_a_form_is_found():
         problem.solve()
     eigenvalue = 96 * (1 - np.cos(np.pi / 4)) / (2 + np.cos(np.pi / 4))
     assert cases.distance(whole(u), np.exp(-0.3 * eigenvalue**0.5) * initial) < 1e-3
+
+
+@long
+def test_a_penalty_term_costs_no_digits():
+    V = cases.space(2, 4)
+    w, v, form = ufl.TrialFunction(V), ufl.TestFunction(V), energy(V, 1, 0, 0, 1e12)[0]
+    M, K = cases.dense(fem.form(w * v * dx)), cases.dense(fem.form(form))
+    with mpmath.workdps(40):
+        root = mpmath.cholesky(mpmath.matrix((M + M.T) / 2))
+        values, modes = mpmath.eigsy(root**-1 * mpmath.matrix((K + K.T) / 2) * root.T**-1)
+        decays = mpmath.diag([(1 + 0.02 * value**0.4) ** -5 for value in values])
+        exact = np.array((root.T**-1 * modes * decays * modes.T * root.T).tolist(), dtype=float)
+    A = l1.fractional_laplacian(V, 0.4, form=form)
+    for method in ("auto", "krylov"):
+        with Case(V, model(0, 0, 0), (1,), box, []).problem(GRID, operator=A, method=method) as run:
+            initial = whole(run.u)
+            assert cases.distance(whole(run.solve()), exact @ initial) < 1e-9

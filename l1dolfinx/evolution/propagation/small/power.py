@@ -11,6 +11,8 @@ import math
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import linalg
 
@@ -54,7 +56,7 @@ class Power:
             return None
         if equation.linear_solver.was_set_by_hand:
             return None
-        if operator.pencil.null_space.size > _MOST_CONSTANTS:
+        if operator.pencil.null_space.size > _MOST_CONSTANTS or _rounds_badly(operator):
             return None
         power, affine = cls(operator), equation.affine
         matrices = [matrix for matrix in (affine.stiffness, *affine.masses) if matrix]
@@ -109,3 +111,15 @@ class Power:
         sizes = np.abs(factors) @ [diagonal_of(pencil.mass), diagonal_of(pencil.stiffness)]
         differs = np.abs(factors @ rough[:2] - rough[2]) > 1e-13 * sizes
         return not any_rank(pencil.comm, [differs.any()])[0]
+
+
+def _rounds_badly(operator: SpectralLaplacian) -> bool:
+    """Whether a basis would mix the rounding of a few stiff rows into the slow modes. Collective.
+
+    A penalty term makes such rows. If all are about as stiff, any other way rounds as much.
+    """
+    pencil = operator.pencil
+    rates = np.delete(diagonal_of(pencil.stiffness) / diagonal_of(pencil.mass), pencil.fixed)
+    least = pencil.comm.allreduce(rates.min(initial=np.inf), op=MPI.MIN)
+    low, high = pencil.bounds
+    return bool(high > 1e4 * least and high > 1e19 * operator.tolerance * low)
