@@ -133,6 +133,8 @@ def _doubts(runs: Runs, outcome: Outcome) -> Iterator[str]:
             yield (
                 f"{control.name} is not determined by the data: it has no effect, or other "
                 "controls can make up for it, to within the noise; hold one fixed, or add data"
+                + ", or give sigma if the probes differ in size"
+                * (len(runs.data) > 1)
             )
     for series, curve in zip(runs.data, outcome.run.curves, strict=True):
         if series.log and (low := np.sum(curve[series.present] < FLOOR * series.measured)):

@@ -228,6 +228,26 @@ def test_a_guess_that_is_off_by_decades(guess):
     assert result.success and result.values == pytest.approx([0.8, 2.0], rel=1e-6)
 
 
+@pytest.mark.long
+def test_a_switch_in_update_has_the_right_standard_error():
+    def update(t):
+        model.feed.value = [t < float(model.second), 0]
+
+    def exact(stop):
+        rises = (
+            1 - mittag_leffler(-(np.maximum(times - s, 0) ** 0.6) * stop, 0.6) for s in (0, stop)
+        )
+        return np.subtract(*rises) / stop
+
+    model, times = Tank(update=update, rtol=1e-3), Tank.grid.times
+    model.u.x.array[:], model.second.value = 0, 0.84
+    measured = exact(0.86) + 2e-3 * SCATTER
+    result = model.fit([model.second], measured, sigma=2e-3)
+    best, covariance = reference(lambda p: (exact(*p) - measured) / 2e-3, [0.86], True)
+    assert result.success and abs(result.values[0] - best[0]) < 0.2 * result.errors[0]
+    assert result.covariance == pytest.approx(covariance, rel=0.08)
+
+
 def test_bad_input_changes_nothing():
     model, good = Tank(), tank(0.7, 2.0)
     stranger, dx = (

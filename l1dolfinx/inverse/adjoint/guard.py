@@ -25,6 +25,7 @@ class GuardedScene(Scene):
     Each call of `update` is first rehearsed with slightly other controls and another solution.
 
     Attributes:
+        arrays: Views of all that `update` may set.
         opening: The data that `update` has set for time 0, or else that before the run.
     """
 
@@ -38,7 +39,7 @@ class GuardedScene(Scene):
         self._names = [control.name for control in controls if control.item is not model.u]
         self._controls = [array_of(c.item) for c in controls if c.item is not model.u]
         self._solved = list({id(item): array_of(item) for item in solved}.values())
-        self._arrays: list[np.ndarray] = []
+        self.arrays: list[np.ndarray] = []
         if model.update:
             parts = [*self._expressions, *self.equation.orders.inputs]
             parts += [item for sensor in sensors for item in (*sensor.functions, *sensor.constants)]
@@ -47,24 +48,24 @@ class GuardedScene(Scene):
             arrays = data_of(*parts, skip=[*solved, model.t]) + model.boundary.data(skip=model.t)
             arrays += [model.V.mesh.geometry.x, *(model.bounds.data if model.bounds else ())]
             moving = [*self._solved, *self._controls]
-            self._arrays = [a for a in arrays if not any(np.shares_memory(a, b) for b in moving)]
-        self._latest: Data = tuple(array.copy() for array in self._arrays)
+            self.arrays = [a for a in arrays if not any(np.shares_memory(a, b) for b in moving)]
+        self._latest: Data = tuple(array.copy() for array in self.arrays)
         self.opening = self._latest
 
     @property
     def data_vectors(self) -> int:
         """How many vectors `update` could write at each step."""
-        return int(max(self.comm.allgather(sum(array.size > 99 for array in self._arrays))))
+        return int(max(self.comm.allgather(sum(array.size > 99 for array in self.arrays))))
 
     def data(self) -> Data:
         """The present values of what `update` may set. What has not changed is not copied."""
-        pairs = zip(self._arrays, self._latest, strict=True)
+        pairs = zip(self.arrays, self._latest, strict=True)
         self._latest = tuple(old if _same(new, old) else new.copy() for new, old in pairs)
         return self._latest
 
     def put(self, data: Data) -> None:
         """Set those values."""
-        for array, values in zip(self._arrays, data, strict=True):
+        for array, values in zip(self.arrays, data, strict=True):
             array[...] = values
         self._latest = data
 
@@ -167,7 +168,7 @@ class GuardedScene(Scene):
         return outcome
 
     def _agree(self, first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-        count = len(self._arrays)
+        count = len(self.arrays)
         same = all(map(_same, first[:count], second[:count]))
         for a, b in zip(first[count:], second[count:], strict=True):
             # A product may come from iterations, or be summed in any order.

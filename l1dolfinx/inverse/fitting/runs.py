@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.scene import Scene
+from l1dolfinx.inverse.adjoint.guard import GuardedScene
 from l1dolfinx.inverse.controls import Control, evolution_for
 from l1dolfinx.inverse.fitting.measurements import Series
 from l1dolfinx.output.probes import Recording
@@ -88,7 +89,10 @@ class Runs:
         self._frozen = None, None
         if self.rtol is None:
             return self._run(point, self._solve)
-        self.assign(point + 1e-3 * np.where(point, point, 1) * np.cos(np.arange(point.size)))
+        nearby = point + 5e-3 * np.where(point, point, 1) * (
+            1.5 + np.cos(np.arange(point.size)) / 2
+        )
+        self.assign(nearby)
         moved = self._switches()
         self.assign(point)
         if moved != (switches := self._switches()):
@@ -98,6 +102,9 @@ class Runs:
             run = self._run(point, self._solve)
         evolution = evolution_of(self.problem)
         schedule = list(evolution.method.schedule())
+        if self._update_jumps(point, nearby, [substep.data_time for substep in schedule]):
+            self.noise = self.rtol
+            return self._run(point, self._solve) if rtol else run
         if self._scene.roots.is_linear:
             # One solve is smooth in the controls already, and a tighter slack would ask for two.
             schedule = [replace(substep, slack=1e4 * substep.slack) for substep in schedule]
@@ -151,6 +158,25 @@ class Runs:
 
     def _switches(self) -> bytes:
         return self._scene.stops().events.tobytes()
+
+    def _update_jumps(self, point: np.ndarray, nearby: np.ndarray, times: Sequence[float]) -> bool:
+        """Whether `update` sets far different data for `nearby` constants, at one of the times."""
+        scene = self._scene
+        if scene.model.update is None or any(control.is_field for control in self.controls):
+            return False
+        arrays = GuardedScene(scene, self.controls, ()).arrays
+        gaps, sizes = np.zeros((2, len(arrays)))
+        with suppress(*FAILURES):
+            for time in times:
+                data = []
+                for values in nearby, point:
+                    self.assign(values)
+                    scene.set_time(time)
+                    data.append([array.copy() for array in arrays])
+                for k, (moved, given) in enumerate(zip(*data, strict=True)):
+                    gaps[k] = max(gaps[k], np.abs(moved - given).max(initial=0))
+                    sizes[k] = max(sizes[k], np.abs(given).max(initial=0))
+        return any_rank(self.comm, [bool((gaps > 0.1 * sizes).any())])[0]
 
     def _solve(self) -> None:
         V = self.problem.u.function_space
