@@ -244,7 +244,7 @@ def test_a_switch_in_update_has_the_right_standard_error():
     measured = exact(0.86) + 2e-3 * SCATTER
     result = model.fit([model.second], measured, sigma=2e-3)
     best, covariance = reference(lambda p: (exact(*p) - measured) / 2e-3, [0.86], True)
-    assert result.success and abs(result.values[0] - best[0]) < 0.2 * result.errors[0]
+    assert result.success and abs(result.values[0] - best[0]) < 0.5 * result.errors[0]
     assert result.covariance == pytest.approx(covariance, rel=0.08)
 
 

@@ -25,7 +25,7 @@ def fit_constants(runs: Runs, limits: Range, penalty: Penalty | None, absolute: 
         search = Descent(runs, chosen, limits, penalty, _NEAR if rough else _ARRIVED)
         scales = search.scales if scales is None else scales
         first, before = search.cost(search.best), chosen
-        ended = search.minimize(_TRIALS // 2 if flat else _TRIALS)
+        ended = search.minimize(_TRIALS // 2 if flat else _TRIALS, predicts=runs.rtol is not None)
         earlier, gain = gain, first - search.cost(search.best)
         ended |= gain < min(earlier, (0.1 * search.deviation) ** 2)
         if search.failed and search.distance(0.1) > 1 and gain < 0.2 * first:
@@ -41,7 +41,7 @@ def fit_constants(runs: Runs, limits: Range, penalty: Penalty | None, absolute: 
             try:
                 chosen = runs.choose(search.best.point)
             except FAILURES as error:
-                chosen, runs.failure = search.best, str(error)
+                chosen, runs.failure = search.jacobian.run, str(error)
                 break
         else:
             chosen = before if runs.rtol else search.best

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
@@ -13,7 +14,6 @@ from l1dolfinx.inverse.fitting.ranges import Range
 from l1dolfinx.inverse.fitting.runs import Run, Runs
 
 _START = 0.5  # SciPy's first trust region is as large as the variables: half of their scale.
-_FAST = 0.8  # the most that a step leaves of the cost, if the next one is to go by secants
 
 
 class _Arrived(Exception):
@@ -76,9 +76,12 @@ class Descent:
         """Twice what is minimized."""
         return float(np.sum(self._all_residuals(run) ** 2))
 
-    def minimize(self, trials: int) -> bool:
-        """Whether the search has ended by itself, and not for want of trials."""
-        self._left = trials
+    def minimize(self, trials: int, predicts: bool = False) -> bool:
+        """Whether the search has ended by itself, and not for want of trials.
+
+        For a caller who will run `best` again anyway, it `predicts` a short last step.
+        """
+        self._left, self._predicts = trials, predicts
         with suppress(_Arrived), np.errstate(all="ignore"):
             while self._left > 0:
                 with suppress(_Spent):
@@ -155,7 +158,9 @@ class Descent:
         """SciPy asks only where it has just lowered the cost."""
         best, before, self._at = self.best, self._at, self.best
         slopes = self._chart.slopes(best.point)
-        self._by_secants = self.cost(best) < _FAST * self.cost(before)
+        # Once the curves are close, a step that gains less than half has met the noise.
+        share = 0.5 if self.cost(best) < (0.1 * best.size) ** 2 else 0.8
+        self._by_secants = self.cost(best) < share * self.cost(before)
         if self._by_secants:
             # While the cost falls fast, Broyden's update does as well as a run for each entry.
             step = self._chart.variables(best.point) - self._chart.variables(before.point)
@@ -169,14 +174,21 @@ class Descent:
 
     def _go_on(self) -> None:
         """Bring `jacobian` to the best run, and end the search if that is near the optimum."""
-        best, jacobian, deviation = self.best, self.jacobian, self.deviation or 1.0
+        best, deviation = self.best, self.deviation or 1.0
         # No run is spent on a tenth of the distance by which the error in time can move it.
         goal = max(self._goal, min(0.1 * (self._runs.rtol or 0) * best.size / deviation, 0.03))
-        moved = best.point - jacobian.run.point
-        effect = np.linalg.norm(jacobian.matrix @ moved) / deviation
-        reach = np.abs(moved / jacobian.scales).max()
-        still_good = reach < 1e-5 or (reach < 1e-2 and effect < 30 * goal)
-        if moved.any() and not (still_good and self.distance() <= goal):
+
+        def is_short(step: np.ndarray) -> bool:
+            effect = np.linalg.norm(self.jacobian.matrix @ step) / deviation
+            reach = np.abs(step / self.jacobian.scales).max()
+            return bool(reach < 1e-5 or (reach < 1e-2 and effect < 30 * goal))
+
+        moved = best.point - self.jacobian.run.point
+        if moved.any() and not (is_short(moved) and self.distance() <= goal):
             self.jacobian = forward(self._runs, best, self._limits)
         if self.distance() <= goal:
+            raise _Arrived
+        if self._predicts and is_short(step := self._runs.comm.bcast(self.step())):
+            point, change = np.clip(best.point + step, *self._limits), self.jacobian.matrix @ step
+            self.best = replace(best, point=point, residuals=best.residuals + change)
             raise _Arrived
