@@ -21,8 +21,8 @@ def at_frequencies(projection: Projection, responses: Responses) -> Iterator[boo
     while True:
         size = basis.size
         for nearest, factors in zip(*responses.sample(), strict=True):
-            for given in responses.inputs:
-                response = responses.projected(projection.reduced(), given, factors)
+            projected = responses.projected(projection.reduced(), factors)
+            for given, response in zip(responses.inputs, projected, strict=True):
                 x = projection.lift(response.real) + 1j * projection.lift(response.imag)
                 residual = responses.residual(given, factors, x)
                 residual[projection.fixed] = 0

@@ -89,7 +89,7 @@ class Growth:
             response -= projection.initial * given.initial
             if given.initial and projection.used[0]:
                 # The jump to the Dirichlet data adds a load that grows with the frequency.
-                jump = projection.solves[0](mass(projection.lift(np.eye(projection.given)[0])))
+                jump = projection.solves[0](mass(projection.vector(0)))
                 response -= np.dot(self._plan.ratios or (), self._plan.shifts[0]) * jump
                 pending += self._continued(jump, mass)
             pending += self._continued(response, mass)

@@ -28,6 +28,8 @@ from l1dolfinx.temporal.operation import Operation
 
 _MOST_VECTORS = 600
 _DECADES_PER_SHIFT = 3.2
+# Many digits at a time t take frequencies well above 1 / t. This saves up to half of the vectors.
+_ABOVE = 3.5
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,7 @@ def make_plan(scene: Scene, compete: bool) -> Plan:
     if equation.linear_solver.was_set_by_hand:
         count = 1  # such a KSP cannot be copied for further shifts
     middles = np.exp(np.interp(decades[-1] * (np.arange(count) + 0.5) / count, decades, np.log(s)))
+    middles *= _ABOVE
     symbols = symbols_of(scene, plan.operations, apart=plan.ratios is None)
     shifts = scene.comm.bcast(symbols(middles))
 

@@ -49,7 +49,7 @@ class Projection:
         self.products = [product for product, _ in pairs]
         loads = np.zeros((len(pairs), self.given, initial.size))
         for k in np.flatnonzero(self.used):
-            loads[:, k] = [product(self.lift(np.eye(self.given)[k])) for product in self.products]
+            loads[:, k] = [product(self.vector(k)) for product in self.products]
         loads = np.vstack([*loads, plan.source.rows])
         if any_rank(scene.comm, [not np.isfinite(loads).all()])[0]:
             raise SolverError("the source is not finite at every step")
@@ -78,25 +78,30 @@ class Projection:
         vectors[..., self.fixed] = coordinates[..., : self.given] @ self.edges
         return np.asarray(vectors)
 
-    def reduced(self, size: int | None = None) -> Reduced:
-        """The system for the first `size` vectors, or for all."""
-        basis, given, plan = self.basis, self.given, self.plan
-        size = basis.size if size is None else size
+    def vector(self, place: int) -> np.ndarray:
+        """The one that a single coordinate weighs."""
+        if place < self.given:
+            return self.lift(np.eye(self.given)[place])
+        return np.asarray(self.basis.vectors[place - self.given])
+
+    def reduced(self) -> Reduced:
+        """The system for the vectors so far."""
+        basis, given, plan, size = self.basis, self.given, self.plan, self.basis.size
         matrices, loaded, gram = basis.projection()
         count, labels = len(self.products), basis.labels[:size]
-        edges = loaded[:size, : count * given].reshape(size, count, given).transpose(1, 0, 2)
-        pencil = matrices[count:, :size, :size]
-        matrices = np.concatenate([edges, matrices[:count, :size, :size]], axis=2)
+        edges = loaded[:, : count * given].reshape(size, count, given).transpose(1, 0, 2)
+        pencil = matrices[count:]
+        matrices = np.concatenate([edges, matrices[:count]], axis=2)
         if plan.power:
             matrices[0, :, given:] += shared(
                 self.equation.comm, partial(plan.power.projected, *pencil)
             )
-        loads = loaded[:size, count * given :].copy()
+        loads = loaded[:, count * given :].copy()
         grams = np.zeros((len(self.floors), given + size, given + size))
         grams[:, :given, :given] = self._edge_grams
         for field, whole in enumerate(grams):
             own = labels == field
-            whole[given:, given:] = gram[:size, :size] * np.outer(own, own)
+            whole[given:, given:] = gram * np.outer(own, own)
             if len(grams) > 1 and own.any():
                 # Each field's equations get the same size, for the sake of pivoting.
                 step = matrices[0, own] + np.tensordot(plan.shifts[0], matrices[1:, own], 1)

@@ -23,6 +23,7 @@ from l1dolfinx.evolution.propagation.small.reduced import Reduced
 from l1dolfinx.evolution.propagation.small.trajectory import around
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import any_rank, require_finite
+from l1dolfinx.temporal.grid import shortest_step
 from l1dolfinx.temporal.modal.position import Substep
 
 _DECAYED = "a field is too far below its peak, or below another, for a small basis"
@@ -116,9 +117,7 @@ class Propagator:
             offset, slopes = affine(), []
             for place in np.flatnonzero(peaks):
                 # At its true size, a part is not lost in the rounding of the offset.
-                unit = np.zeros(max(int(place) + 1, self._projection.given))
-                unit[place] = peaks[place]
-                load(scene.model.u, self._projection.lift(unit))
+                load(scene.model.u, peaks[place] * self._projection.vector(place))
                 slopes.append((affine() - offset).ravel() / peaks[place])
         finally:
             load(scene.model.u, shown)
@@ -129,7 +128,7 @@ class Propagator:
         scene, projection, plan = self._scene, self._projection, self._projection.plan
         basis, tolerance = projection.basis, scene.request.tolerance
         chosen = scene.request.rtol is not None
-        responses = Responses(projection, chosen)
+        responses = Responses(projection, 0.0 if chosen else shortest_step(scene.grid))
         growth = Growth(projection, responses, tolerance)
         rounds = max(3, 2 * len(plan.shifts)) if plan.ratios else 2
         if plan.power:
@@ -140,17 +139,17 @@ class Propagator:
         by_frequencies = not (plan.ratios or plan.power or chosen)
         course: Course | None = None
         rows, error, rough, patience = np.empty(0), math.inf, math.inf, 3
+        reduced = projection.reduced()
         while patience:
-            before = projection.reduced()
             if not growth.grow(math.ceil(1.2 * basis.size), rounds):
                 break
-            reduced = self._checked(projection.reduced(), growth.is_complete)
+            before, reduced = reduced, self._checked(projection.reduced(), growth.is_complete)
             if growth.is_complete:
                 if self._agreed(np.isfinite((course := self._course(reduced)).rows).all()):
                     return self._robust(course, reduced)
                 break
             if course is None:
-                early = basis.size < 2 * plan.expected_size
+                early = basis.size < (5 if chosen else 2) * plan.expected_size
                 if early and self._agreed(responses.change(before, reduced) > hint):
                     continue
                 course = self._course(reduced, before)

@@ -25,19 +25,24 @@ class Responses:
 
     A frequency s is given by the `factors` that the memory terms have there. All methods are
     collective.
+
+    Attributes:
+        inputs: The first is u(0) with the steady data.
     """
 
-    def __init__(self, projection: Projection, chosen: bool) -> None:
+    def __init__(self, projection: Projection, step: float) -> None:
+        """For a run whose shortest fixed `step` is given, or 0 if it chooses its steps."""
         self._projection, self._plan = projection, projection.plan
         self._comm, self._random = projection.equation.comm, np.random.default_rng(0)
         self.inputs = self._comm.bcast(self._find_inputs())
         self._caputo = np.array([item.kind == "caputo" for item in self._plan.operations])
-        self._samples = self.sample()[1]
-        if chosen:
-            # Fixed steps damp what is near the imaginary axis, but chosen ones follow a front.
-            low, high = self._plan.frequencies
-            count = self._comm.bcast(round(3 * np.log10(high / low)) + 3)
-            self._samples = self._plan.symbols(np.geomspace(low, 2 * high, count) * np.exp(1.4j))
+        low, high = self._plan.frequencies
+        count = self._comm.bcast(round(3 * np.log10(high / low)) + 3)
+        # Fronts show near the imaginary axis, which fixed steps bend into a circle. The real part
+        # hides what would happen after the run.
+        s = np.geomspace(low, 2 * high, count) * np.exp(1.4j) + 5 * low
+        self._samples = self._plan.symbols(s / (1 + s * step / 2))
+        self._latest: tuple[Reduced | None, np.ndarray] = None, np.empty(0)
 
     def sample(self) -> tuple[np.ndarray, np.ndarray]:
         """New frequencies in the right half-plane: the nearest shift of each, and its factors."""
@@ -48,30 +53,27 @@ class Responses:
         s = np.exp(logarithms + 1.5j * self._random.uniform(0.3, 1, count))
         return self._comm.bcast(nearest), self._plan.symbols(s)
 
-    def projected(self, reduced: Reduced, given: Input, factors: np.ndarray) -> np.ndarray:
-        """The response of the small system."""
+    def projected(self, reduced: Reduced, factors: np.ndarray) -> np.ndarray:
+        """The responses of the small system, a row for each input."""
         matrix, count = reduced.matrix(factors), reduced.given
-        load = matrix[:, :count] @ given.edges + reduced.loads @ given.source
-        if given.initial:
-            load -= (factors * self._caputo) @ (reduced.masses @ reduced.initial)
+        edges = np.array([given.edges for given in self.inputs])
+        loads = edges @ matrix[:, :count].T + [reduced.loads @ item.source for item in self.inputs]
+        loads[0] -= (factors * self._caputo) @ (reduced.masses @ reduced.initial)
         try:
-            return np.concatenate([given.edges, -np.linalg.solve(matrix[:, count:], load)])
+            return np.hstack([edges, -np.linalg.solve(matrix[:, count:], loads.T).T])
         except np.linalg.LinAlgError:
-            return np.concatenate([given.edges, 0 * load])
+            return np.hstack([edges, 0 * loads])
 
     def change(self, before: Reduced, after: Reduced) -> float:
         """By how much they differ between two bases: a cheap hint of the error in time."""
-        worst = 0.0
-        for given in self.inputs:
-            old, new = (
-                np.array([self.projected(reduced, given, factors) for factors in self._samples])
-                for reduced in (before, after)
-            )
-            sizes = after.row_norms(np.vstack([new.real, new.imag])).max(axis=0)
-            new[:, : old.shape[1]] -= old
-            changes = after.row_norms(np.vstack([new.real, new.imag])).max(axis=0)
-            worst = max(worst, *((changes - after.floors) / (sizes + 1e-300)))
-        return float(worst)
+        old = self._latest[1] if self._latest[0] is before else self._sampled(before)
+        self._latest = after, (new := self._sampled(after))
+        gaps = new.copy()
+        gaps[..., : old.shape[-1]] -= old
+        changes, sizes = (
+            np.array([after.row_norms(rows).max(axis=0) for rows in part]) for part in (gaps, new)
+        )
+        return float(np.max((changes - after.floors) / (sizes + 1e-300)))
 
     def residual(self, given: Input, factors: np.ndarray, x: np.ndarray) -> np.ndarray:
         """That of the whole equation, for the response `x` as a whole vector."""
@@ -86,6 +88,11 @@ class Responses:
         if given.initial and self._caputo[term]:
             x = x - share * self._projection.initial
         return _applied(self._projection.products[1 + term], x)
+
+    def _sampled(self, reduced: Reduced) -> np.ndarray:
+        """For each input, the real and imaginary parts of its responses, as rows."""
+        rows = np.stack([self.projected(reduced, factors) for factors in self._samples], axis=1)
+        return np.concatenate([rows.real, rows.imag], axis=1)
 
     def _find_inputs(self) -> list[Input]:
         plan, projection = self._plan, self._projection

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -14,6 +15,7 @@ from l1dolfinx.temporal.discretization import Discretization
 
 # Entries per batch of FFTs, which bounds the work space on long grids.
 _BATCH = 1 << 21
+_BLOCK = 64
 
 
 def on_grid(
@@ -53,18 +55,19 @@ def on_grid(
 
 def _march(reduced: Reduced, recipe: Discretization, forces: np.ndarray, rows: np.ndarray) -> None:
     """Fill in `rows`, one step after another."""
-    histories, given = recipe.start([rows[0]] * len(reduced.masses)), reduced.given
-    pairs, factored = list(zip(reduced.masses, histories, strict=True)), None
+    # Short blocks save memory, but here each block costs more than several steps.
+    plans = tuple(replace(plan, block=plan.block and _BLOCK) for plan in recipe.plans)
+    histories = replace(recipe, plans=plans).start([rows[0]] * len(plans))
+    given, masses, factored = reduced.given, np.hstack(list(reduced.masses)), None
     for row, force in zip(rows[1:], forces, strict=True):
         leading = [history.leading for history in histories]
         if leading != factored:
             matrix, factored = reduced.matrix(leading), leading
             factors, pivots, _ = linalg.lapack.dgetrf(matrix[:, given:])
             edges = np.ascontiguousarray(matrix[:, :given])
-        force += edges.dot(row[:given])
-        for mass, history in pairs:
-            force -= mass.dot(history.sum())
-        np.negative(linalg.lapack.dgetrs(factors, pivots, force)[0], out=row[given:])
+        load = masses.dot(np.concatenate([history.sum() for history in histories]))
+        load -= force + edges.dot(row[:given])
+        row[given:] = linalg.lapack.dgetrs(factors, pivots, load)[0]
         for history in histories:
             history.append(row)
 
