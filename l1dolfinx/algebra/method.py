@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from l1dolfinx.algebra.choice import Choice, Workload, choose, pivoting
+from l1dolfinx.algebra.conjugate import conjugate_gradients
 from l1dolfinx.algebra.overrides import Overrides
 from l1dolfinx.algebra.recovery import Caution
 from l1dolfinx.algebra.stand_in import StandIn
@@ -180,6 +181,8 @@ class Method:
         if ksp.getType() == "preonly":
             vectors.call(solve, b, x)
             return
+        if warm and ksp.getType() == "cg" and not self.user.exist:
+            solve = partial(conjugate_gradients, ksp)
 
         def iterate(load: Any, solution: Any) -> None:
             # The preconditioned residual estimates the error. Comparing it with the guess saves the

@@ -61,6 +61,7 @@ class Plan:
         power: A fractional Laplacian that brings its own matrices to solve with.
         expected_size: About how many vectors will be needed.
         capacity: The number of vectors at which to give up.
+        runs: How many runs of the small system would cost as much as stepping.
     """
 
     operations: tuple[Operation, ...]
@@ -75,6 +76,7 @@ class Plan:
     power: Power | None = None
     expected_size: int = 0
     capacity: int = 0
+    runs: float = 0.0
 
 
 def require_valid(scene: Scene) -> Plan:
@@ -144,12 +146,14 @@ def make_plan(scene: Scene, compete: bool) -> Plan:
     size, least = solves * equation.fields.count, 2 * equation.fields.count
     plan = replace(plan, frequencies=(s[0], s[-1]), centres=middles, shifts=shifts)
     plan = replace(plan, symbols=symbols, power=power, expected_size=size)
+    plan = replace(plan, runs=scene.comm.bcast(_affordable_runs(scene, plan, solves)))
     # A single step around a fractional Laplacian takes more solves than the whole basis.
     if not compete or (power and 2 * size < room):
-        return replace(plan, capacity=max(least, int(room)))
-    if size > room or not scene.comm.bcast(_pays(scene, plan, solves)):
+        return replace(plan, capacity=max(least, int(room)), runs=math.inf if power else plan.runs)
+    steps = _stepping_solves(scene)
+    if size > room or steps < 3 * solves or plan.runs < _expected_runs(scene, plan):
         raise GiveWay("stepping is expected to be cheaper")
-    most = min(room, equation.fields.count * _stepping_solves(scene), 6 * size)
+    most = min(room, equation.fields.count * steps, 6 * size)
     return replace(plan, capacity=max(least, int(most)))
 
 
@@ -240,25 +244,37 @@ def _stepping_solves(scene: Scene) -> int:
     return int(3 * (scene.grid.steps + 30 * rtol ** (-1 / 6)))
 
 
-def _pays(scene: Scene, plan: Plan, solves: int) -> bool:
+def _affordable_runs(scene: Scene, plan: Plan, solves: int) -> float:
+    """How many runs of the small system cost as much as stepping, once the basis is paid for."""
     work, size, steps = scene.model.settings.work, plan.expected_size, _stepping_solves(scene)
-    if steps < 3 * solves:
-        return False
-    if scene.request.rtol is not None:
-        return True  # the same substeps, but on a far smaller system
 
     def seconds(solves: int, warm: bool) -> float:
         choice = choose(work, solves, warm=warm, symmetric=True, positive=True)
         return choice.seconds(solves, warm)
 
     # A changing step costs some five solves, and each step about 100 microseconds of Python.
-    uniform, shifts, runs = scene.grid.is_uniform, len(plan.shifts), 4
-    if not (uniform or plan.ratios):
-        # Each step weighs the terms in its own way, and only its residual shows what it needs.
-        solves, size, runs = 4 * solves, 4 * size, 20
-    stepping = seconds(steps * (1 if uniform else 5), True) + 1e-4 * steps
-    small_step = 2e-7 * size if uniform else 1e-5 + 1e-8 * size**2
-    return shifts * seconds(solves // shifts, False) + runs * steps * small_step < stepping
+    stepping, small_step = seconds(steps, True) + 1e-4 * steps, 2e-7 * size
+    if scene.request.rtol is not None:
+        # Choosing substeps is half of the work on a small mesh, and no less in a small basis.
+        stepping += steps * (2e-4 + 6e-8 * work.unknowns / work.ranks) - 1e-3 * solves
+        small_step = 1.5e-4 + 1e-10 * size**3
+    elif not scene.grid.is_uniform:
+        if not plan.ratios:
+            # Each step weighs the terms in its own way, and only its residual shows what it needs.
+            solves, size = 4 * solves, 4 * size
+        stepping, small_step = seconds(5 * steps, True) + 1e-4 * steps, 1e-5 + 1e-8 * size**2
+    shifts = len(plan.shifts)
+    return (stepping - shifts * seconds(solves // shifts, False)) / (steps * small_step)
+
+
+def _expected_runs(scene: Scene, plan: Plan) -> int:
+    if scene.request.rtol is None:
+        return 4 if scene.grid.is_uniform or plan.ratios else 20
+    if any(item.is_power_law and item.order != 1 for item in plan.operations):
+        return 1
+    # Without a long memory, advection soon leaves a tail that is lost in rounding.
+    scene.equation.set_matrix(plan.shifts[0].tolist())
+    return 1 if scene.equation.system.symmetric else 4
 
 
 def _mass_ratios(equation: Equation) -> list[float] | None:

@@ -56,7 +56,7 @@ class Propagator:
         scene.freeze()
         with ExitStack() as stack, scene.equation.tally.timing("krylov"), np.errstate(all="ignore"):
             self._projection = Projection(scene, plan, initial, solvers.prepare(plan, stack))
-            self.course = self._converge()
+            self.course = self._converge(compete)
         self.recipe = getattr(self.course, "recipe", None)
         self._shown = scene.values.copy()
         if scene.index:
@@ -124,7 +124,7 @@ class Propagator:
         values = rows[:, peaks > 0] @ np.reshape(slopes, (len(slopes), offset.size))
         return np.asarray(values.reshape(-1, *offset.shape) + offset)
 
-    def _converge(self) -> Course:
+    def _converge(self, compete: bool) -> Course:
         scene, projection, plan = self._scene, self._projection, self._projection.plan
         basis, tolerance = projection.basis, scene.request.tolerance
         chosen = scene.request.rtol is not None
@@ -134,36 +134,30 @@ class Propagator:
         if plan.power:
             rounds = max(3, len(plan.power.shifts) + 1)
         # A run that takes steps is costly, so it waits for a basis that is likely to pass.
-        hint = tolerance * (30 if plan.ratios and not chosen else 1)
+        hint, late = tolerance * (30 if plan.ratios else 1), 2 * plan.expected_size
+        if chosen:
+            hint, late = max(tolerance * min(plan.runs / 50, 1), 1e-13), 5 * plan.expected_size
         growth.grow(plan.expected_size // 2, 1)
         by_frequencies = not (plan.ratios or plan.power or chosen)
         course: Course | None = None
-        rows, error, rough, patience = np.empty(0), math.inf, math.inf, 3
-        reduced = projection.reduced()
-        while patience:
-            if not growth.grow(math.ceil(1.2 * basis.size), rounds):
-                break
+        reduced, error, rough, patience = projection.reduced(), math.inf, math.inf, 3
+        runs = max(1, plan.runs / 2) if compete and chosen else math.inf
+        while patience and runs >= 1 and growth.grow(math.ceil(1.2 * basis.size), rounds):
             before, reduced = reduced, self._checked(projection.reduced(), growth.is_complete)
             if growth.is_complete:
                 if self._agreed(np.isfinite((course := self._course(reduced)).rows).all()):
                     return self._robust(course, reduced)
                 break
-            if course is None:
-                early = basis.size < (5 if chosen else 2) * plan.expected_size
-                if early and self._agreed(responses.change(before, reduced) > hint):
-                    continue
+            waits = course is None and basis.size < min(late, 0.8 * basis.capacity)
+            if waits and self._agreed(responses.change(before, reduced) > hint):
+                continue
+            if course is None or chosen:  # substeps that suit one basis may be unstable in the next
                 course = self._course(reduced, before)
-                previous, rows, current = course.again(before), course.rows, True
-            elif chosen:
-                previous, rows, current = rows, course.again(reduced), False
+                previous = course.again(before)
             else:
-                course = self._course(reduced)
-                previous, rows = rows, course.rows
-            earlier, (error, rough) = error, self._distance(reduced, rows, previous)
-            if not current and self._agreed(error <= tolerance):
-                course = self._course(reduced, before)
-                rows = course.rows
-                error, rough = self._distance(reduced, rows, course.again(before))
+                previous, course = course.rows, self._course(reduced)
+            earlier, (error, rough) = error, self._distance(reduced, course.rows, previous)
+            runs -= 1
             if self._agreed(error <= tolerance):
                 return self._robust(course, reduced)
             patience -= self._agreed(rough <= tolerance and error > earlier / 4)
