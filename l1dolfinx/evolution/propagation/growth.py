@@ -7,6 +7,7 @@ With several, its like is spanned by the Taylor coefficients of the responses at
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -36,13 +37,22 @@ class Growth:
         self._inner[projection.fixed] = 0
         self._known = np.empty((0, self._basis.capacity))  # the chains so far, orthonormal
         self.rounds: Iterator[bool]
-        if self._plan.power:
-            self.rounds = self._chains(self._power_loads(), self._plan.power.mass)
+        self._stage = 1.2, 2  # by what factor it grows the basis at least, and by how many rounds
+        if power := self._plan.power:
+            # In a known spectrum, each turn of the shifts gains the same digits.
+            self._stage = 1.0, max(4, len(power.shifts))
+            self.rounds = self._chains(self._power_loads(), power.mass)
         elif self._plan.ratios:
+            self._stage = 1.2, max(3, 2 * len(self._plan.shifts))
             self.rounds = self._chains(self._loads(self._begin()), projection.products[1])
         else:
             series = self._expansions(self._begin())
             self.rounds = itertools.chain(series, at_frequencies(projection, responses))
+
+    def stage(self) -> bool:
+        """Grow by so much that the change shows the error before. False if there is no room."""
+        factor, rounds = self._stage
+        return self.grow(math.ceil(factor * self._basis.size), rounds)
 
     def grow(self, size: int, rounds: int) -> bool:
         """Go on for at least `rounds`, and up to `size` vectors. False if there is no room."""

@@ -130,9 +130,6 @@ class Propagator:
         chosen = scene.request.rtol is not None
         responses = Responses(projection, 0.0 if chosen else shortest_step(scene.grid))
         growth = Growth(projection, responses, tolerance)
-        rounds = max(3, 2 * len(plan.shifts)) if plan.ratios else 2
-        if plan.power:
-            rounds = max(3, len(plan.power.shifts) + 1)
         # A run that takes steps is costly, so it waits for a basis that is likely to pass.
         hint, late = tolerance * (30 if plan.ratios else 1), 2 * plan.expected_size
         if chosen:
@@ -142,7 +139,7 @@ class Propagator:
         course: Course | None = None
         reduced, error, rough, patience = projection.reduced(), math.inf, math.inf, 3
         runs = max(1, plan.runs / 2) if compete and chosen else math.inf
-        while patience and runs >= 1 and growth.grow(math.ceil(1.2 * basis.size), rounds):
+        while patience and runs >= 1 and growth.stage():
             before, reduced = reduced, self._checked(projection.reduced(), growth.is_complete)
             if growth.is_complete:
                 if self._agreed(np.isfinite((course := self._course(reduced)).rows).all()):

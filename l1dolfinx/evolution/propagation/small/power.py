@@ -24,7 +24,7 @@ from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.petsc import diagonal_of
 
 _MOST_CONSTANTS = 20
-_DECADES_PER_SHIFT = 1.6
+_DECADES_PER_SHIFT = 1.3
 
 
 class Power:
@@ -34,7 +34,7 @@ class Power:
         mass: The product with M.
         stiffness: The product with K.
         constants: The null space of K, with which the basis must begin.
-        shifts: Those of K + shift M, spread over the spectrum.
+        shifts: Those of K + shift M, spread over the spectrum and a little beyond.
     """
 
     def __init__(self, operator: SpectralLaplacian) -> None:
@@ -43,7 +43,8 @@ class Power:
         self.mass = partial(multiply, pencil.mass)
         self.stiffness = partial(multiply, pencil.stiffness)
         self.constants = pencil.null_space.constants()
-        low, high = pencil.bounds
+        # A power has its singularities at zero and infinity, so shifts beyond the spectrum pay.
+        low, high = pencil.bounds[0] / 2, 10 * pencil.bounds[1]
         count = min(math.ceil(math.log10(high / low) / _DECADES_PER_SHIFT), 6)
         self.shifts = pencil.comm.bcast(np.geomspace(low, high, 2 * count + 1)[1::2].tolist())
 
