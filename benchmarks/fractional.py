@@ -5,7 +5,9 @@ python benchmarks/fractional.py [dense_lu] [both_sides] [modes] [counts]
 
 import sys
 
+import everyday
 import numpy as np
+import ufl
 from model import ALPHA, Model, distance, stopwatch
 from report import measure, report
 from rivals import weights
@@ -91,6 +93,12 @@ def modes():
             report(f"order in a {name}, s = {s}", np.log2(coarse / fine), at_least=1.8, note=note)
 
 
+def two_sources(model, u, v, t):
+    x = ufl.SpatialCoordinate(model.V.mesh)
+    source = x[0] * ufl.sin(5 * t) + ufl.conditional(x[1] < 0.3, 1, 0) * ufl.exp(-t)
+    return (l1.caputo(u, ALPHA) - source) * v * ufl.dx, {}
+
+
 def counts():
     """What the spectral Laplacian costs on 16,641 dofs at the default tolerance."""
     model = Model(128)
@@ -109,6 +117,8 @@ def counts():
         ):
             stats = model.solve(grid, operator=A, rtol=rtol)[2]
             report(f"  sparse solves of the propagator, {name}", stats.solves, at_most=100)
+        stats = everyday.solve(model, two_sources, 1000, operator=A)[2]
+        report("  the same, 1,000 steps with two sources", stats.solves, at_most=100)
         A.destroy()
 
 

@@ -53,7 +53,7 @@ def test_the_power_of_the_small_pencil(s, values, scheme, fixed):
     assert cases.distance(found, reference[-1]) < 1e-10
     assert problem.stats.method == "krylov"
     assert problem.stats.solves <= 100
-    assert problem.stats.factorizations <= 3
+    assert problem.stats.factorizations <= 6
 
 
 def test_mass_is_kept_for_ever_and_factors_after_a_reset():

@@ -48,7 +48,7 @@ class Projection:
         pairs = self._products()
         self.products = [product for product, _ in pairs]
         loads = np.zeros((len(pairs), self.given, initial.size))
-        for k in np.flatnonzero(self.used):
+        for k in np.flatnonzero(self.used).tolist():
             loads[:, k] = [product(self.vector(k)) for product in self.products]
         loads = np.vstack([*loads, plan.source.rows])
         if any_rank(scene.comm, [not np.isfinite(loads).all()])[0]:

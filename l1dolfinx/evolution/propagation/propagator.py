@@ -115,7 +115,7 @@ class Propagator:
         try:
             load(scene.model.u, 0 * shown)
             offset, slopes = affine(), []
-            for place in np.flatnonzero(peaks):
+            for place in np.flatnonzero(peaks).tolist():
                 # At its true size, a part is not lost in the rounding of the offset.
                 load(scene.model.u, peaks[place] * self._projection.vector(place))
                 slopes.append((affine() - offset).ravel() / peaks[place])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +14,6 @@ from l1dolfinx.temporal.discretization import Discretization
 
 # Entries per batch of FFTs, which bounds the work space on long grids.
 _BATCH = 1 << 21
-_BLOCK = 64
 
 
 def on_grid(
@@ -55,9 +53,7 @@ def on_grid(
 
 def _march(reduced: Reduced, recipe: Discretization, forces: np.ndarray, rows: np.ndarray) -> None:
     """Fill in `rows`, one step after another."""
-    # Short blocks save memory, but here each block costs more than several steps.
-    plans = tuple(replace(plan, block=plan.block and _BLOCK) for plan in recipe.plans)
-    histories = replace(recipe, plans=plans).start([rows[0]] * len(plans))
+    histories = recipe.start([rows[0]] * len(reduced.masses))
     given, masses, factored = reduced.given, np.hstack(list(reduced.masses)), None
     for row, force in zip(rows[1:], forces, strict=True):
         leading = [history.leading for history in histories]
