@@ -91,7 +91,7 @@ def test_without_convergence_auto_steps_and_krylov_says_so(monkeypatch):
     with case.problem(grid, method="krylov") as problem:
         with pytest.raises(l1.SolverError, match="estimated error"):
             problem.solve()
-        assert np.array_equal(problem.u.x.array, cases.function(V, step).x.array)
+        assert np.array_equal(cases.whole(problem.u), cases.whole(cases.function(V, step)))
     monkeypatch.undo()
     with case.problem(grid, tolerance=1e-17) as problem:
         assert cases.distance(cases.whole(problem.solve()), exact) < 1e-10
