@@ -191,7 +191,7 @@ def test_a_jacobian_that_is_not_finite_is_named_and_can_be_mended():
     c = fem.Constant(V.mesh, 1.0)
 
     def form(u, d, v, t):
-        return (d[0] + ufl.sqrt(c * (1 + u**2))) * v * dx + inner(grad(u), grad(v)) * dx
+        return (d[0] + ufl.acos(1 - c / (2 + u**2))) * v * dx + inner(grad(u), grad(v)) * dx
 
     case = cases.Case(V, form, (0.5,), lambda x: x[0])
     with case.problem(GRID) as problem:
