@@ -79,13 +79,12 @@ def scalar(name: str, parameter: Any) -> Any:
 def present(parameter: Any) -> np.ndarray:
     """The numbers that `parameter` holds now, as a flat array of their own."""
     if is_expression(parameter):
-        # UFL's functions take an array without dimensions for a complex number.
-        constants = {leaf: leaf.value[()] for leaf in _leaves(parameter) if is_constant(leaf)}
-        with np.errstate(all="ignore"):
-            try:
-                parameter = parameter((), constants)
-            except (ArithmeticError, ValueError):
-                parameter = math.nan  # which no range admits
+        values = {leaf: leaf.value.tolist() for leaf in _leaves(parameter) if is_constant(leaf)}
+        try:
+            number = complex(parameter((), values))
+        except (ArithmeticError, ValueError):
+            number = complex(math.nan)  # which no range admits
+        parameter = math.nan if number.imag else number.real
     return np.array(parameter.value if is_constant(parameter) else parameter, dtype=float).ravel()
 
 

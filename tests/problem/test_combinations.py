@@ -69,6 +69,10 @@ def cable(u, d, v, t):
     return d[0] * v * dx + 0.1 * inner(grad(d[1]), grad(v)) * dx
 
 
+def storing_boundary(u, d, v, t):
+    return linear(u, d, v, t) + d[1] * v * ds
+
+
 def prony(scheme, order, times, past, velocity):
     """L1 for the kernel 2 exp(-t / 2) + 30 exp(-40 t)."""
     times, rates = times[: len(past) + 1], np.array([0.5, 40])
@@ -133,7 +137,16 @@ def case(kind):
             Case(V, cable, (1, 0.4), step, zero, weigh=riemann_liouville),
             terms=lambda u, t: [l1.caputo(u, 1), l1.rl_derivative(u, 0.4)],
         ),
-        # These two take the paths of their kinds, but neither the kink nor a bound is reached.
+        # These take the paths of their kinds, but no order moves, and no kink or bound is reached.
+        "order per point": replace(basic, terms=lambda u, t: [l1.caputo(u, lambda x: 0.6)]),
+        "drifting rl_derivative": replace(
+            Case(V, cable, (1, 0.4), step, zero, weigh=riemann_liouville),
+            terms=lambda u, t: [l1.caputo(u, 1), l1.rl_derivative(u, 0.4 + 1e-14 * t)],
+        ),
+        "operand on facets": replace(
+            Case(V, storing_boundary, (0.6, 0.3), step),
+            terms=lambda u, t: [l1.caputo(u, 0.6), l1.caputo(abs(u + 9), 0.3)],
+        ),
         "nonlinear operand": replace(basic, terms=lambda u, t: [l1.caputo(abs(u + 9), 0.6)]),
         "bounds": replace(basic, options={"bounds": lambda t: (-9, 9)}),
         "order 2": Case(V, linear, (2,), step, zero, velocity=speed, weigh=trapezoidal),
@@ -155,8 +168,10 @@ KRYLOV += ["under a gradient", "order per component"]
 KRYLOV += ["separable data", "constant order", "order per subdomain", "kernel", "rl_derivative"]
 STEPPING = ["moving data", "timed matrix", "nonlinear"]
 STEPPING += ["varying order", "nonlinear operand", "bounds"]
+SLOW = ["order per point", "drifting rl_derivative", "operand on facets"]
+STEPPING += SLOW
 WAVES = ["wave", "nonlinear wave", "order 2"]
-ONLY_L1 = ["kernel", "rl_derivative", "varying order"]
+ONLY_L1 = ["kernel", "rl_derivative", "varying order", "order per point", "drifting rl_derivative"]
 
 
 def refusal(kind, scheme, grid, method):
@@ -185,7 +200,7 @@ def test_combination(kind, scheme):
     compare(kind, scheme, GRIDS, ["auto", "full", "compressed"], ["auto", "stepping", "krylov"])
 
 
-@pytest.mark.parametrize("kind", KRYLOV + STEPPING + WAVES)
+@pytest.mark.parametrize("kind", [kind for kind in KRYLOV + STEPPING + WAVES if kind not in SLOW])
 def test_combination_on_one_grid(kind):
     grids = {"uniform": l1.TimeGrid.uniform(0.5, 5)}
     for scheme in ("l1", "bdf2"):

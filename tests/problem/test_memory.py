@@ -324,6 +324,15 @@ def test_the_operators_of_known_data():
     assert derivative.x.array == pytest.approx(exact(2, -0.3), rel=1e-5)
 
 
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_a_riemann_liouville_derivative_is_read_to_rtol_beside_a_smooth_unknown(rtol):
+    V, u, v, _ = point()
+    u.x.array[:], D = 1, l1.rl_derivative(u, 0.5)
+    F = (l1.caputo(u, 1) - 1 + fem.Constant(V.mesh, 0.0) * D) * v * dx
+    final(F, u, l1.TimeGrid([0, 0.1, 1]), rtol=rtol)
+    assert cases.whole(D) == pytest.approx(1 / gamma(0.5) + 1 / gamma(1.5), rel=2 * rtol)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("nonlinear", [False, True])
 def test_an_order_of_riemann_and_liouville_may_drift(nonlinear):
@@ -393,6 +402,10 @@ def test_a_kernel_and_a_history_take_expressions_of_constants():
     assert cases.whole(again) == pytest.approx(-2 * cases.whole(u))
     for order, a in ((beta, 0.7), (1 - beta, 0.3)):
         assert l1.L1History(order, 1.0, GRID).leading == pytest.approx(90**a / gamma(2 - a))
+    pair = fem.Constant(V.mesh, [1.0, 4.0])
+    assert kernels.exponentials([ufl.sqrt(pair[1])], [1 / rate]).values() == pytest.approx(
+        [2, 2 / 3]
+    )
     with pytest.raises(ValueError, match=r"alpha must satisfy .* but is -0\.5"):
         kernels.tempered(1 - rate, 1)
     with pytest.raises(TypeError, match="give each subdomain its own term"):

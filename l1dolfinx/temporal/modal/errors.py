@@ -148,6 +148,11 @@ class LocalErrors:
             elif term.kind == "rl_derivative" and self._singular:
                 span = rule.mixture.typical.integral(left)
                 parts.append((ordinary, self._inner(i, chains[i + 1], span, sizes, allowed)))
+            if term.kind == "rl_derivative":
+                reading = self._reading(i, chains[i + 1], rule, sizes, allowed)
+                # A term whose coefficient is 0 moves no field, but can still be read.
+                reading *= self._masks[i] if self._masks[i].any() else 1
+                shares = np.maximum(shares, ordinary * stencil.step / left * reading.max(axis=1))
             for constants, part in parts:
                 shares = np.maximum(shares, constants * (part * self._masks[i]).max(axis=1))
         return shares
@@ -194,6 +199,18 @@ class LocalErrors:
         else:
             bound = allowed[place] * left
         errors[:, place] = np.array(differences[1:]) / bound
+        return errors
+
+    def _reading(
+        self, i: int, chain: Chain, rule: Rule, sizes: np.ndarray, allowed: np.ndarray
+    ) -> np.ndarray:
+        """The errors of a Riemann-Liouville derivative itself, which users read at a stop."""
+        term, errors, step = self._terms[i], np.zeros_like(sizes[2:]), rule.stencil.step
+        place = [self.fields + self._others.index(i)] if term.norm else slice(self.fields)
+        rows = chain.stages[1].value, *chain.stages[2].differences
+        integral, rise, *differences = (term.norm or self._norms)(*rows)
+        span = np.maximum(rise / (sizes[0, place] + _SMALLEST), rule.mixture.typical.integral(step))
+        errors[:, place] = np.array(differences) / (2 * allowed[place] * span + 1e-13 * integral)
         return errors
 
 
