@@ -1,7 +1,6 @@
 """The kernel of the Caputo derivative."""
 
 import math
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -14,31 +13,12 @@ from l1dolfinx.kernels.spectrum import Spectrum
 
 
 class PowerLaw(Kernel):
-    """t^-alpha / Gamma(1 - alpha), which is 1 at order 0 and a Dirac mass at order 1.
-
-    `alpha` may be an array with an order for each point. Its spectrum is always shared.
-    """
+    """t^-alpha / Gamma(1 - alpha), which is 1 at order 0 and a Dirac mass at order 1."""
 
     name = "power_law"
 
     def __init__(self, alpha: Any) -> None:
-        self.per_point = isinstance(alpha, np.ndarray) and alpha.ndim > 0
-        order = np.array(alpha, dtype=float).ravel() if self.per_point else scalar("alpha", alpha)
-        super().__init__([order], [Range("alpha", 0, 1)])
-
-    def _spectrum(
-        self, shortest: float, longest: float, tolerance: float, shared: bool
-    ) -> Spectrum:
-        if not self.per_point:
-            return super()._spectrum(shortest, longest, tolerance, shared)
-        # These are too large to cache.
-        orders, places = np.unique(self.values(), return_inverse=True)
-        lattice = shared_lattice(shortest, longest, tolerance)
-        amplitudes, instant = lattice.amplitudes(orders), lattice.tail(orders, len(lattice.rates))
-        some = slice(None, None, len(orders) // 8 + 1)
-        sample = Spectrum(lattice.rates, amplitudes[:, some], instant[some])
-        self._check(sample, orders[some], shortest, longest, tolerance)
-        return Spectrum(lattice.rates, amplitudes[:, places], instant[places])
+        super().__init__([scalar("alpha", alpha)], [Range("alpha", 0, 1)])
 
     def _fit(self, shortest: float, longest: float, tolerance: float, shared: bool) -> Spectrum:
         (alpha,) = self.values()
@@ -52,22 +32,14 @@ class PowerLaw(Kernel):
         else:
             fast = lattice.density(alpha, lattice.fast)
             spectrum = lattice.spectrum(*lattice.slow_end(alpha), fast, instant)
-        self._check(spectrum, alpha, shortest, longest, tolerance)
-        return spectrum
-
-    def _check(
-        self, spectrum: Spectrum, alpha: Orders, shortest: float, longest: float, tolerance: float
-    ) -> None:
         times = check_times(shortest, longest)
         exact = power_law(alpha, times)
         fitted = np.array([spectrum(times), spectrum.integral(times)])
         self._verify(times, fitted, exact, tolerance * exact)
+        return spectrum
 
     def _scale(self, index: int, shortest: float, longest: float) -> float:
         return order_scale(shortest, longest)
-
-    def _fixed(self) -> Hashable:
-        return self.per_point
 
 
 def power_law(alpha: Orders, times: np.ndarray) -> np.ndarray:

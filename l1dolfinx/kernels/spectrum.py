@@ -13,13 +13,13 @@ class Spectrum:
 
     Attributes:
         rates: Ascending, and at least 0.
-        amplitudes: Of shape (modes,), or (modes, points) for a kernel per point.
-        instant: A number, or one per point: amplitude / rate, summed over all faster modes.
+        amplitudes: One for each rate.
+        instant: Amplitude / rate, summed over all faster modes.
     """
 
     rates: np.ndarray
     amplitudes: np.ndarray
-    instant: float | np.ndarray = 0.0
+    instant: float = 0.0
 
     def __post_init__(self) -> None:
         # Spectra are cached, so a write would reach every later user.
@@ -27,17 +27,15 @@ class Spectrum:
         self.amplitudes.setflags(write=False)
 
     def __call__(self, times: np.ndarray) -> np.ndarray:
-        """The kernel at positive `times`, a row for each."""
+        """The kernel at positive `times`."""
         return self._sum(np.exp(-np.outer(times, self.rates)))
 
     def integral(self, times: np.ndarray) -> np.ndarray:
-        """The kernel's integral from 0 to each of `times`, a row for each."""
+        """The kernel's integral from 0 to each of `times`."""
         spans = times[:, None] * exprel(-np.outer(times, self.rates))
         return self._sum(spans) + self.instant
 
     def _sum(self, factors: np.ndarray) -> np.ndarray:
-        if self.amplitudes.ndim > 1:
-            return factors @ self.amplitudes
         # NumPy adds in pairs. A BLAS that adds thousands of modes in order loses 1e-13.
         return (factors * self.amplitudes).sum(axis=1)
 
@@ -46,6 +44,6 @@ def combination(factors: Sequence[float], spectra: Sequence[Spectrum]) -> Spectr
     """The sum of `factors` times `spectra`, with one mode for each distinct rate."""
     rates, places = np.unique(np.concatenate([s.rates for s in spectra]), return_inverse=True)
     terms = list(zip(factors, spectra, strict=True))
-    amplitudes = np.zeros((len(rates), *spectra[0].amplitudes.shape[1:]))
+    amplitudes = np.zeros(len(rates))
     np.add.at(amplitudes, places, np.concatenate([factor * s.amplitudes for factor, s in terms]))
     return Spectrum(rates, amplitudes, sum(factor * s.instant for factor, s in terms))

@@ -184,7 +184,7 @@ class Discretization:
         if not isinstance(scheme, Scheme):
             return old.rates
         youngest = elapsed(grid, index, max(0, index - old.window))
-        spectrum = Spectrum(*(part[new.rates.argsort()] for part in (new.rates, new.amplitudes)))
+        spectrum = Spectrum(np.sort(new.rates), new.amplitudes[new.rates.argsort()])
         matrix = transfer(old.rates, spectrum, youngest, grid.times[index])
         matrix = matrix[new.rates.argsort().argsort()]
         if isinstance(scheme, L1):

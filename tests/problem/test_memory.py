@@ -21,6 +21,8 @@ from l1dolfinx import kernels
 pytestmark = pytest.mark.filterwarnings("error:the estimated error")
 GRID = l1.TimeGrid.uniform(1.0, 90)
 UNEVEN = l1.TimeGrid(np.cumsum([0, *10 ** np.random.default_rng(2).uniform(-5, -1, 90)]))
+# The Taylor coefficients of 1 / Gamma(3 - a).
+RECIPROCAL = [float(c) for c in mpmath.taylor(lambda a: mpmath.rgamma(3 - a), 0, 16)]
 KERNELS = {
     "tempered": (kernels.tempered(0.6, 3.0), lambda s: (s + 3) ** 0.6 - 3**0.6),
     "truncated": (kernels.truncated(0.4, 2.0), lambda s: s * (s + 2) ** -0.6),
@@ -207,6 +209,26 @@ def test_an_order_that_varies_in_space(name):
     u.x.array[:] = 1
     exact = invert(lambda s: s ** (orders - 1) / (s**orders + 1), 2.0)
     assert cases.distance(final(F, u, l1.TimeGrid([0, 2]), rtol=1e-6), exact) < 2e-6
+
+
+@pytest.mark.long
+def test_orders_and_operands_meet_the_tightest_rtol():
+    V, u, v, t = point()
+    order = cases.function(V, lambda x: 0.1 + x[0])
+    orders, drift = cases.whole(order), 0.3 + 0.4 * t
+    relaxed = np.array([plain.mittag_leffler(-1, a) for a in orders])
+    rising = 2 * t ** (2 - drift) * sum(c * drift**k for k, c in enumerate(RECIPROCAL))
+    for residual, exact in [
+        (l1.caputo(u, order) + u, relaxed),
+        (l1.caputo(u**2, order) + u**2, np.sqrt(relaxed)),
+        (l1.caputo(u, 1) + l1.rl_derivative(u, 1 - order), relaxed),
+        (u - 1 + l1.rl_integral(u, order), relaxed),
+        (l1.caputo(u, drift) - rising, 2 + 0 * orders),
+        (l1.rl_derivative(u - 1, drift) - rising, 2 + 0 * orders),
+    ]:
+        u.x.array[:] = 1
+        values = final(residual * v * dx, u, l1.TimeGrid([0, 1]), t=t, rtol=1e-8)
+        assert cases.distance(values, exact) < 2e-8
 
 
 def test_an_order_per_cell_in_a_continuous_space_is_integrated_cell_by_cell():

@@ -89,26 +89,17 @@ def test_shared_rates_depend_on_neither_the_order_nor_the_shortest_step():
         np.testing.assert_array_equal(rates, full.rates[: len(rates)])
 
 
-def test_an_order_for_each_point():
-    orders = np.random.default_rng(0).choice(ORDERS, 30)
-    field = PowerLaw(orders).spectrum(1e-3, 5, 1e-10)
-    for point, order in enumerate(orders):
-        single = PowerLaw(order).spectrum(1e-3, 5, 1e-10, shared=True)
-        np.testing.assert_allclose(field.amplitudes[:, point], single.amplitudes, 1e-12, 1e-14)
-        assert_close(field.instant[point], single.instant, 1e-14)
-    assert PowerLaw(np.empty(0)).spectrum(1e-3, 5, 1e-10).amplitudes.shape == (len(field.rates), 0)
-
-
 @pytest.mark.parametrize("first", [1, 5, 30])
 @pytest.mark.parametrize("power", [1, 2, 4])
 def test_the_tail_is_the_sum_over_its_modes(first, power):
     lattice, orders = shared_lattice(1e-3, 5, 1e-10), np.array(ORDERS)
-    whole = PowerLaw(orders).spectrum(1e-3, 5, 1e-10)
-    rates = whole.rates[first:]
-    plain = ((rates[0] / rates) ** (power - 1) / rates) @ whole.amplitudes[first:]
-    assert_close(lattice.tail(orders, first, power), plain + (power == 1) * whole.instant, 1e-11)
+    singles = [PowerLaw(order).spectrum(1e-3, 5, 1e-10, shared=True) for order in orders]
+    rates, amplitudes = lattice.rates[first:], np.transpose([one.amplitudes for one in singles])
+    plain = ((rates[0] / rates) ** (power - 1) / rates) @ amplitudes[first:]
+    plain += (power == 1) * np.array([one.instant for one in singles])
+    assert_close(lattice.tail(orders, first, power), plain, 1e-11)
     np.testing.assert_allclose(
-        lattice.amplitudes(orders, slice(first)), whole.amplitudes[:first], 1e-12, 1e-14
+        lattice.amplitudes(orders, slice(first)), amplitudes[:first], 1e-12, 1e-14
     )
 
 
@@ -312,7 +303,7 @@ def test_bad_functions_are_refused(function, message):
         (lambda: tempered("0.5", 1), TypeError, "alpha"),
         (lambda: tempered(constant([0.5, 0.6]), 1), ValueError, "one number"),
         (lambda: tempered(ufl.as_ufl(0.5), 1), TypeError, "alpha .* UFL expression"),
-        (lambda: PowerLaw(np.array([0.5, 1.1])), ValueError, "1.1 in entry 1"),
+        (lambda: exponentials(constant([1, -1]), [1, 1]), ValueError, "-1.0 in entry 1"),
         (lambda: distributed(lambda a: a - 0.5), ValueError, "not negative"),
         (lambda: distributed(lambda a: 0 * a), ValueError, "0 at every order"),
         (lambda: distributed(lambda a: 1 / (1 - a)), ValueError, "cannot be integrated"),
