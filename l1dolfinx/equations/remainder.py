@@ -12,7 +12,7 @@ from dolfinx import fem, la
 
 from l1dolfinx.equations.affine import Assembled
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.stored import FromPoints
+from l1dolfinx.equations.stored import FromPoints, ThroughNodes
 from l1dolfinx.equations.terms import load
 from l1dolfinx.equations.watch import Watch, data_of, inputs_of, reads
 from l1dolfinx.forms.splitting import multiplied_out
@@ -57,6 +57,7 @@ class Remainder:
         ]
 
         forms = [structure.derivative(form, model.u)]
+        through: dict[int, ThroughNodes] = {}
         self._shares: dict[int, fem.Function] = {}  # of a leading factor that differs by point
         for i, term in enumerate(structure.terms):
             direction = structure.variation(term)
@@ -67,8 +68,14 @@ class Remainder:
                 )
             found = direction is not None
             forms.append(structure.derivative(form, term.function, direction) if found else None)
+            on_facets = i in self._shares and not term.function.ufl_element().has_custom_quadrature
+            if forms[-1] is not None and on_facets:
+                trial = ufl.TrialFunction(term.function.function_space)
+                by_term = structure.derivative(form, term.function, trial)
+                through[i + 1] = ThroughNodes(by_term, direction, term, model)
         self.stiffness, *self.masses = (
-            None if part is None else Assembled(part, model) for part in forms
+            None if part is None else through.get(k) or Assembled(part, model)
+            for k, part in enumerate(forms)
         )
         skipped = [*unknowns, *self._shares.values(), model.t, self._powers.slack]
         self.watch = Watch([model.V.mesh.geometry.x, *data_of(*forms, skip=skipped)])

@@ -1,6 +1,8 @@
-"""Sparse matrices between the dofs and the points of a term, where both ways are linear."""
+"""Sparse matrices between the dofs and the points of a term."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import ufl
@@ -62,3 +64,32 @@ class FromPoints:
         """Free the PETSc objects."""
         for item in (self._assembled, *self._vectors):
             item.destroy()
+
+
+class ThroughNodes:
+    """The Jacobian of a form by a term that interpolates its operand, as one on facets does.
+
+    The interpolant's change is not the operand's, so this is a product of two matrices.
+    """
+
+    def __init__(self, form: ufl.Form, change: ufl.classes.Expr, term: Term, model: Model) -> None:
+        """`form` has a trial function in place of the term, which `change` gives at its nodes."""
+        space, points = term.function.function_space, np.ascontiguousarray(term.points)
+        rule = {"quadrature_points": points, "quadrature_weights": np.ones(len(points))}
+        nodes = ufl.dx(space.mesh, metadata={"quadrature_rule": "custom", **rule})
+        test = ufl.TestFunction(space) / abs(ufl.JacobianDeterminant(space.mesh))
+        self._factors = Assembled(form, model), Assembled(ufl.inner(change, test) * nodes, model)
+        self.matrix: Any = None
+
+    def assemble(self) -> None:
+        """Fill the matrix from the present data."""
+        left, right = self._factors
+        left.assemble()
+        right.assemble()
+        self.matrix = left.matrix.matMult(right.matrix, self.matrix)
+
+    def destroy(self) -> None:
+        """Free the matrices, collectively."""
+        for item in (self.matrix, *self._factors):
+            if item is not None:
+                item.destroy()

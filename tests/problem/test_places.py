@@ -164,3 +164,24 @@ def test_terms_show_the_jumps_of_their_order(update):
     vector, scalar = ufl.split(whole)
     for shown, k in ((vector[0], 0), (vector[1], 1), (scalar, 2), (twice / 2, 2)):
         assert cases.integral((shown - exact[k]) ** 2 * dx) < 1e-18
+
+
+@pytest.mark.long
+def test_an_operand_with_a_kink_on_the_boundary_has_its_exact_jacobian():
+    V = cases.space(2, 4)
+    u, v = (
+        cases.function(V, lambda x: np.maximum(2 * x[0] - 1 + 0.3 * x[1], 0)),
+        ufl.TestFunction(V),
+    )
+    capacity, start, probe = fem.Constant(V.mesh, 2.0), u.x.array.copy(), l1.Probe(u**2 * dx)
+    F = l1.caputo(u, 1) * v * dx + 0.1 * stiffness(u, v)
+    F += l1.caputo(u + capacity * ufl.max_value(u - 0.5, 0), 0.5) * v * ds
+    sums = []
+    with l1.FractionalProblem(F, u, l1.TimeGrid.uniform(1.0, 5)) as problem:
+        (slope,) = l1.gradient(problem, [capacity], {probe: np.ones(6)})
+        for capacity.value in (2 + 1e-5, 2 - 1e-5):
+            problem.reset()
+            u.x.array[:] = start
+            problem.solve(probes=[probe])
+            sums.append(probe.values.sum())
+    assert slope == pytest.approx((sums[0] - sums[1]) / 2e-5, rel=1e-6)
