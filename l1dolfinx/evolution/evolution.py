@@ -79,6 +79,16 @@ class Evolution:
         self._stale |= self.scene.has_changed()
         return self._stale | self.scene.differs(self._final)
 
+    def warn_if_advanced(self, caller: str) -> None:
+        """Warn if u still holds the end of a run, which `caller` will take as the initial value."""
+        scene = self.scene
+        if scene.index == scene.grid.steps and not scene.differs(self._final):
+            warnings.warn(
+                f"{caller} takes what u holds as the initial value, and that is the end of the "
+                "last run; put the initial value back, or call reset() if this is meant",
+                stacklevel=3,
+            )
+
     def propagator(self) -> Propagator | None:
         """The propagator, if it can take the rest of the run."""
         with threads_for(self.scene.values.size), uninterrupted(unless_repeated=True):

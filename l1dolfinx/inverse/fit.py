@@ -64,7 +64,9 @@ def fit(
         The values and their standard errors. A warning names each control that ends on a bound
         or that the data does not determine.
     """
-    scene = evolution_of(problem).scene
+    evolution = evolution_of(problem)
+    evolution.warn_if_advanced("fit")
+    scene = evolution.scene
     measured = checked_data(scene, data, sigma, log)
     checked = checked_controls(scene.model, controls, data)
     labels = scene.comm.bcast(_labels(checked, inspect.currentframe()))

@@ -55,7 +55,9 @@ def gradient(
         ValueError: There is no derivative by a control, as for one that `update` reads or writes,
             or one that moves a jump.
     """
-    scene = evolution_of(problem).scene
+    evolution = evolution_of(problem)
+    evolution.warn_if_advanced("gradient")
+    scene = evolution.scene
     comm, steps = scene.comm, scene.grid.steps
     with together(comm):
         _require_probes(weights)

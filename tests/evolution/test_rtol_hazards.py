@@ -68,9 +68,13 @@ def test_a_solution_just_before_its_blow_up():
 
 
 @pytest.mark.long
-def test_a_switch_that_chatters_is_an_error():
-    with pytest.raises(l1.SolverError, match=r"stuck near t = 0\.7.*back and forth"):
-        ode(lambda u, t: ufl.conditional(u < 0.5, 1.0, 0.0) - u, [3], initial=1.0, rtol=1e-3)
+def test_a_switch_that_chatters_is_followed_or_an_error():
+    def rate(u, t):
+        return ufl.conditional(u < 0.5, 1.0, 0.0) - u
+
+    assert ode(rate, [0.72], initial=1.0, rtol=1e-3)[0] == pytest.approx(0.5, rel=1e-3)
+    with pytest.raises(l1.SolverError, match=r"stuck near t = 0\.69.*back and forth"):
+        ode(rate, [3], initial=1.0, rtol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["stepping", "krylov"])

@@ -202,7 +202,9 @@ def test_update_may_set_other_data(rod, options):
         decay.value, order.value = np.cos(time), 0.5 + 0.2 * time
 
     F = rod.F + (decay * rod.speed * rod.u + l1.caputo(rod.u, order * rod.alpha)) * rod.v * dx
-    rod.check(F, [rod.speed, rod.alpha, rod.k, rod.u], update=update, **options)
+    controls = [rod.speed, rod.alpha, rod.k, rod.u]
+    # The order has so little effect that the rounding of the runs shows in their differences.
+    rod.check(F, controls, (), {"rtol": 1e-5}, update=update, **options)
 
 
 @long

@@ -180,10 +180,13 @@ class Case:
                 for bc in self.bcs:
                     bc.set(data)
                 fixed = np.isfinite(data := gather(V, data))
+                if (x != data)[fixed].any():  # linearizing a jump of the data leads to other roots
+                    x[fixed] = data[fixed]
+                    continue
                 J[fixed], r[fixed] = np.eye(x.size)[fixed], (x - data)[fixed]
                 scale = np.abs(J).max(axis=1)
                 change = np.linalg.solve(J / scale[:, None], r / scale)
-                x -= change
+                x = np.where(fixed, data, x - change)
                 if np.linalg.norm(change) <= 1e-9 * np.linalg.norm(x):
                     break
             past.append(x)

@@ -94,7 +94,8 @@ class Test:
         from now on.
         """
         open = sizes > self._allowed
-        found = open & (sizes <= 10 * self.lasting)
+        familiar = open & (sizes <= 10 * self.lasting)
+        found = familiar.copy()
         suspect = open & ~found & (sizes <= (self._tiny() if stuck else 1e-7 * self._norms))
         if suspect.any():
             push = 1e3 * previous * (self._fields.spread(suspect) if stuck else 1.0)
@@ -106,7 +107,9 @@ class Test:
             push[point.problem.equation.system.fixed] = 0
             found |= suspect & (sizes <= 10 * self._response(point, push, held, correction))
         self.noise = np.where(found, np.maximum(sizes, self.noise), self.noise)
-        self.lasting = np.where(found & (sizes > 1e-7 * self._norms), self.noise, self.lasting)
+        # Only a trial may raise it, or a switch on u would pass for noise that grows with the step.
+        shown = found & ~familiar & (sizes > 1e-7 * self._norms)
+        self.lasting = np.where(shown, self.noise, self.lasting)
         self._floor = self._floor + np.where(found, 4 * sizes, 0.0)
         self._allowed = self._relative * self._norms + self._floor
         return bool(found.any())
