@@ -37,7 +37,9 @@ def test_weights_in_every_layout_and_repeated_calls(rod):
         assert found[0].shape == () and np.allclose(found, found[0], rtol=1e-12, atol=0)
         values = point.values
         problem.solve(probes=[point])
-    assert np.allclose(values, point.values, rtol=1e-9, atol=0)
+        assert np.allclose(values, point.values, rtol=1e-9, atol=0)
+        with pytest.warns(UserWarning, match="the end of the last run"):
+            l1.gradient(problem, [rod.speed], {point: weights})
 
 
 def test_bad_weights(rod):
