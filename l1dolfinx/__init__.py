@@ -17,7 +17,7 @@ _compat.require_supported_build()
 
 from l1dolfinx import kernels  # noqa: E402
 from l1dolfinx.errors import CheckpointError, SolverError  # noqa: E402
-from l1dolfinx.forms.caputo import caputo, rl_derivative, rl_integral  # noqa: E402
+from l1dolfinx.forms.memory.caputo import caputo, rl_derivative, rl_integral  # noqa: E402
 from l1dolfinx.inverse.fit import fit  # noqa: E402
 from l1dolfinx.inverse.gradient import gradient  # noqa: E402
 from l1dolfinx.meshing.meshes import Domain, polygon_mesh, read_mesh  # noqa: E402

@@ -15,8 +15,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from l1dolfinx.algebra.choice import Workload
+from l1dolfinx.algebra.matrices.operator import Operator
 from l1dolfinx.algebra.method import SolverSettings
-from l1dolfinx.algebra.operator import Operator
 from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.nonlinear.roots import Roots
 from l1dolfinx.errors import number_between, one_of, real_number

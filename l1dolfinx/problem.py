@@ -18,8 +18,8 @@ from l1dolfinx.building import Arguments, build
 from l1dolfinx.checkpoint.checkpoints import Checkpoints
 from l1dolfinx.errors import positive_integer
 from l1dolfinx.evolution.evolution import Evolution
-from l1dolfinx.forms.caputo import Placeholder
-from l1dolfinx.forms.orders import TooManyLevels
+from l1dolfinx.forms.memory.caputo import Placeholder
+from l1dolfinx.forms.memory.orders import TooManyLevels
 from l1dolfinx.output.probes import Probe, Recording
 from l1dolfinx.output.progress import progress_bar
 from l1dolfinx.output.reporting import Reporter

@@ -14,10 +14,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from l1dolfinx.algebra.matrices.system import System
 from l1dolfinx.algebra.method import Demand, Method, SolverSettings
 from l1dolfinx.algebra.recovery import Caution, Trust, is_finite
 from l1dolfinx.algebra.reuse import Reuse
-from l1dolfinx.algebra.system import System
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.petsc import VectorPair, explain, reason_name

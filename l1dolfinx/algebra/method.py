@@ -15,10 +15,10 @@ from petsc4py import PETSc
 
 from l1dolfinx.algebra.choice import Choice, Workload, choose, pivoting
 from l1dolfinx.algebra.conjugate import conjugate_gradients
+from l1dolfinx.algebra.matrices.stand_in import StandIn
+from l1dolfinx.algebra.matrices.system import FractionalPreconditioner, System
 from l1dolfinx.algebra.overrides import Overrides
 from l1dolfinx.algebra.recovery import Caution
-from l1dolfinx.algebra.stand_in import StandIn
-from l1dolfinx.algebra.system import FractionalPreconditioner, System
 from l1dolfinx.runtime.petsc import ANY_PIVOT, VectorPair, temporary_options
 from l1dolfinx.runtime.stats import Tally
 

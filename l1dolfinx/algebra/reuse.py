@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from l1dolfinx.algebra.system import System
+from l1dolfinx.algebra.matrices.system import System
 from l1dolfinx.runtime.collective import any_rank
 
 _FEW = 4  # the most solves with one matrix for which a factorization of its own does not pay

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 
 from l1dolfinx.algebra.ksp import LinearSolver
-from l1dolfinx.algebra.system import System
+from l1dolfinx.algebra.matrices.system import System
 from l1dolfinx.equations.affine import AffinePart, Summands
+from l1dolfinx.equations.memory.orders import Orders
+from l1dolfinx.equations.memory.terms import Terms
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.orders import Orders
 from l1dolfinx.equations.remainder import Remainder
-from l1dolfinx.equations.terms import Terms
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.interrupts import uninterrupted

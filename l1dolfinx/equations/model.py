@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import ufl
 from dolfinx import fem
 
+from l1dolfinx.algebra.matrices.operator import Operator
 from l1dolfinx.algebra.method import SolverSettings
-from l1dolfinx.algebra.operator import Operator
 from l1dolfinx.forms.structure import Structure
 from l1dolfinx.runtime.stats import Tally
 from l1dolfinx.space.conditions.boundary import Boundary

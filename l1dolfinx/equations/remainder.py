@@ -11,9 +11,9 @@ import ufl
 from dolfinx import fem, la
 
 from l1dolfinx.equations.affine import Assembled
+from l1dolfinx.equations.memory.stored import FromPoints, ThroughNodes
+from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.stored import FromPoints, ThroughNodes
-from l1dolfinx.equations.terms import load
 from l1dolfinx.equations.watch import Watch, data_of, inputs_of, reads
 from l1dolfinx.forms.splitting import multiplied_out
 from l1dolfinx.runtime.petsc import assemble_owned

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.equations.nonlinear.spill import spill
-from l1dolfinx.equations.terms import load
 from l1dolfinx.evolution.opening import initial_operands
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import any_rank, require_finite

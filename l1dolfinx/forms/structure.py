@@ -14,12 +14,12 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.forms.caputo import Placeholder, placeholders_in
 from l1dolfinx.forms.dependence import at_zero, degrees, is_affine
+from l1dolfinx.forms.memory.caputo import Placeholder, placeholders_in
+from l1dolfinx.forms.memory.terms import Lowering, Term
 from l1dolfinx.forms.powers import Powers
 from l1dolfinx.forms.separation import separate_expression
 from l1dolfinx.forms.splitting import split_affine
-from l1dolfinx.forms.terms import Lowering, Term
 
 
 class Structure:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.evolution.evolution import Evolution
-from l1dolfinx.forms.caputo import Placeholder
+from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.output.probes import Probe, Recording
 from l1dolfinx.problem import FractionalProblem, evolution_of
 from l1dolfinx.runtime.collective import require_agreement, require_finite, together

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from l1dolfinx.equations.terms import load
+from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.evolution import Evolution
 from l1dolfinx.inverse.adjoint.adjoint import Adjoint

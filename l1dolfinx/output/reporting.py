@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from l1dolfinx.evolution.scene import Scene
-from l1dolfinx.forms.caputo import Placeholder
+from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.output.probes import Probe, Recording
 from l1dolfinx.output.results import ResultWriter
 from l1dolfinx.runtime.stats import Tally

@@ -15,8 +15,8 @@ import l1dolfinx as l1
 from l1dolfinx.algebra import choice
 from l1dolfinx.algebra.choice import Workload
 from l1dolfinx.algebra.ksp import LinearSolver, SolverSettings
-from l1dolfinx.algebra.operator import Operator
-from l1dolfinx.algebra.system import System
+from l1dolfinx.algebra.matrices.operator import Operator
+from l1dolfinx.algebra.matrices.system import System
 from l1dolfinx.runtime.interrupts import uninterrupted
 from l1dolfinx.runtime.petsc import VectorPair
 from l1dolfinx.runtime.stats import Tally

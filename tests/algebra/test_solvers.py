@@ -208,3 +208,17 @@ def test_another_kind_of_snes():
     assert cases.worst_distance(values, case.reference(GRID)) < 1e-9
     with pytest.raises(ValueError, match='no snes_type "magic"'):
         case.problem(GRID, petsc_options={"snes_type": "magic"})
+
+
+def test_a_coefficient_in_time_needs_few_substitutions_and_factorizations():
+    def form(u, d, v, t):
+        k = 2 + ufl.sin(3 * t)
+        return (d[0] * v + k * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+
+    V, grid = cases.space(1, 30), l1.TimeGrid.uniform(0.2, 200)
+    case = cases.Case(V, form, (0.5,), lambda x: np.sin(np.pi * x[0]), cases.dirichlet(V))
+    with case.problem(grid) as problem:
+        found = [cases.whole(problem.u) for _ in problem.steps()]
+    assert cases.worst_distance(np.array(found), case.reference(grid)) < 1e-10
+    assert problem.stats.iterations < 2.5 * grid.steps
+    assert problem.stats.factorizations < 20

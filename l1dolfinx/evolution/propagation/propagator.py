@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from l1dolfinx.equations.terms import load
+from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.method import GiveWay, Pulse, State
 from l1dolfinx.evolution.propagation.corrections import at_steps

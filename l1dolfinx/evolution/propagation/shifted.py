@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.algebra.ksp import LinearSolver
-from l1dolfinx.algebra.system import System
+from l1dolfinx.algebra.matrices.system import System
 from l1dolfinx.evolution.propagation.plan import Plan
 from l1dolfinx.evolution.scene import Scene
 

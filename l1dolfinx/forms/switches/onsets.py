@@ -11,8 +11,8 @@ from dolfinx import fem
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.forms.factors import OPERATORS, Kinds
+from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.forms.switches.events import time_events, without_tensors
 from l1dolfinx.runtime.collective import together
 from l1dolfinx.space.pointwise import Sampler

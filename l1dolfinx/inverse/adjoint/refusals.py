@@ -15,8 +15,8 @@ from ufl.algorithms.analysis import extract_type
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.watch import inputs_of
-from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.forms.factors import OPERATORS, TRANSPARENT
+from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.inverse.adjoint.derivatives.ingredients import involves
 from l1dolfinx.inverse.adjoint.derivatives.slopes import Parameter
 from l1dolfinx.inverse.controls import Control

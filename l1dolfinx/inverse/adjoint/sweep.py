@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from l1dolfinx.equations.terms import load
+from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.evolution.opening import at_grid_time, averaged_rows, residual_at_rest
 from l1dolfinx.inverse.adjoint.derivatives.ingredients import Laws, Operand
 from l1dolfinx.inverse.adjoint.derivatives.partials import Partial, Total

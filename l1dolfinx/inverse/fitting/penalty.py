@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from l1dolfinx.forms.caputo import Placeholder
+from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.inverse.fitting.runs import Runs
 from l1dolfinx.output.sensors import FormSensor
 from l1dolfinx.runtime.collective import together

@@ -12,9 +12,9 @@ from ufl import classes
 
 from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.evolution.scene import Scene
-from l1dolfinx.forms.caputo import Placeholder
 from l1dolfinx.forms.factors import compile_factor
-from l1dolfinx.forms.orders import is_field
+from l1dolfinx.forms.memory.caputo import Placeholder
+from l1dolfinx.forms.memory.orders import is_field
 from l1dolfinx.inverse.controls import Control, placeholders_of
 from l1dolfinx.runtime.collective import require_agreement, together
 

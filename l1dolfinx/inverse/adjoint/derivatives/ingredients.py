@@ -13,7 +13,7 @@ from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.watch import inputs_of, reads
 from l1dolfinx.forms.factors import compile_factor
-from l1dolfinx.forms.terms import Term
+from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.inverse.adjoint.derivatives.partials import PointSum, Total, directional, partials
 from l1dolfinx.inverse.adjoint.derivatives.slopes import Parameter
 from l1dolfinx.kernels.parameters import present

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.terms import load
+from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.equations.watch import inputs_of, reads
 from l1dolfinx.forms.factors import compile_factors
 from l1dolfinx.forms.quadrature import pinned_integrals

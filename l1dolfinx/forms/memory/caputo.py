@@ -15,7 +15,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.core.expr import Expr
 
 from l1dolfinx.errors import real_number
-from l1dolfinx.forms.orders import is_continuous, is_field
+from l1dolfinx.forms.memory.orders import is_continuous, is_field
 from l1dolfinx.kernels.kernel import Kernel
 from l1dolfinx.runtime.collective import together
 from l1dolfinx.space.pointwise import is_nodal

@@ -11,11 +11,11 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
+from l1dolfinx.equations.memory.stored import ToPoints
+from l1dolfinx.equations.memory.support import unused_cells
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.stored import ToPoints
-from l1dolfinx.equations.support import unused_cells
-from l1dolfinx.forms.caputo import Placeholder
-from l1dolfinx.forms.terms import Term
+from l1dolfinx.forms.memory.caputo import Placeholder
+from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.runtime.collective import require_finite
 from l1dolfinx.runtime.petsc import owned_size
 from l1dolfinx.space.pointwise import Dofs, Sampler, is_nodal

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, la
 
 from l1dolfinx.equations.model import Model
+from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.forms.structure import holds
-from l1dolfinx.forms.terms import Term
 from l1dolfinx.runtime.petsc import assemble_owned
 from l1dolfinx.space.pointwise import cell_entries
 

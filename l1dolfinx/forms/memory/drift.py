@@ -15,9 +15,9 @@ from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.forms.caputo import Law, Placeholder
 from l1dolfinx.forms.factors import Kinds
-from l1dolfinx.forms.orders import is_continuous
+from l1dolfinx.forms.memory.caputo import Law, Placeholder
+from l1dolfinx.forms.memory.orders import is_continuous
 
 _SHIFT = 2e-4  # of a central difference, which then loses about 1e-10 either way
 

@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from l1dolfinx.algebra.operator import Operator
-from l1dolfinx.algebra.summation import MatrixSum
+from l1dolfinx.algebra.matrices.operator import Operator
+from l1dolfinx.algebra.matrices.summation import MatrixSum
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.petsc import VectorPair, explain

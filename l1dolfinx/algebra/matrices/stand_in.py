@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from l1dolfinx.algebra.system import System
+from l1dolfinx.algebra.matrices.system import System
 from l1dolfinx.runtime.petsc import VectorPair
 from l1dolfinx.space.balance import Balance
 

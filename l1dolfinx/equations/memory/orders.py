@@ -10,11 +10,11 @@ import basix
 import numpy as np
 import ufl
 
+from l1dolfinx.equations.memory.support import unused_cells
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.support import unused_cells
 from l1dolfinx.equations.watch import Watch, data_of, reads
-from l1dolfinx.forms.orders import is_field, number, switches_in_space
-from l1dolfinx.forms.terms import Term
+from l1dolfinx.forms.memory.orders import is_field, number, switches_in_space
+from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.kernels.parameters import is_adjustable
 from l1dolfinx.kernels.power_law import PowerLaw
 from l1dolfinx.runtime.collective import any_rank, require_agreement, together

@@ -20,10 +20,10 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, ext
 from ufl.corealg.traversal import unique_post_traversal
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.forms.caputo import Law, Placeholder, placeholders_in
 from l1dolfinx.forms.dependence import at_zero, degrees
-from l1dolfinx.forms.drift import without_drift
-from l1dolfinx.forms.orders import Levels, is_continuous, is_field, number, pieces
+from l1dolfinx.forms.memory.caputo import Law, Placeholder, placeholders_in
+from l1dolfinx.forms.memory.drift import without_drift
+from l1dolfinx.forms.memory.orders import Levels, is_continuous, is_field, number, pieces
 from l1dolfinx.forms.quadrature import pinned_integrals, rule_of
 from l1dolfinx.space.pointwise import Dofs, is_nodal, nudged
 from l1dolfinx.space.polynomials import broken_space

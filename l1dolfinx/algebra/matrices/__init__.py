@@ -1,0 +1,1 @@
+"""The matrix of a step, and what it is made of."""

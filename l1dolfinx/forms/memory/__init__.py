@@ -1,0 +1,1 @@
+"""Memory terms in a form: their placeholders, their orders, and where their past is kept."""
