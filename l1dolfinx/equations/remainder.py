@@ -81,7 +81,8 @@ class Remainder:
         self.watch = Watch([model.V.mesh.geometry.x, *data_of(*forms, skip=skipped)])
         expressions = [integral.integrand() for integral in written.integrals()]
         expressions += [term.operand for term in structure.terms]
-        self.is_abrupt = reads(model.t, *forms) or not structure.is_smooth(expressions)
+        rough = self._powers.found or not structure.is_smooth(expressions)
+        self.is_abrupt = reads(model.t, *forms) or rough
         self.version = 0
 
     def assemble(self, u: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:

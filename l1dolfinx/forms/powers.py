@@ -30,11 +30,13 @@ class Powers:
 
     Attributes:
         slack: How far below 0 each field may go, once a power needs that.
+        found: Whether there is a power of the unknown that may be a root.
     """
 
     def __init__(self, u: fem.Function) -> None:
         self._u = u
         self.slack: fem.Function | None = None
+        self.found = False
 
     def continued(self, part: Any, odd: bool = False) -> Any:
         """A form or an expression, with its derivatives expanded, that is safe at a front."""
@@ -60,6 +62,7 @@ class Powers:
             conditions = [ufl.gt(power, 0), ufl.ne(sign, sign)]
         elif float(power) < 0 or float(power).is_integer():
             return node
+        self.found |= not isinstance(power, classes.RealValue) or float(power) < 1
         graded = ufl.algorithms.analysis.has_type(base, classes.Grad)
         if degree[base] > 1 or graded or not isinstance(at_zero(base, [u]), classes.Zero):
             return ufl.conditional(reduce(ufl.And, conditions, ufl.eq(base, 0)), 0.0, node)

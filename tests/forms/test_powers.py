@@ -43,6 +43,26 @@ def test_freundlich_sorption_enters_a_clean_column(options):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize(
+    "options",
+    [{"steps": 10}, {"steps": 10, "petsc_options": {"snes_max_it": 100}}, {"rtol": 1e-5}],
+    ids=["l1", "snes", "rtol"],
+)
+def test_a_source_fills_the_far_tail_of_a_plume(options):
+    # The tail is about 1e-40, where the root is so steep that the first corrections are tiny.
+    V = cases.space(1, 12)
+    rule = dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
+    u, v = cases.function(V, lambda x: np.exp(-100 * x[0] ** 2)), ufl.TestFunction(V)
+    t, x = fem.Constant(V.mesh, 0.0), ufl.SpatialCoordinate(V.mesh)[0]
+    source = ufl.conditional(ufl.And(x > 0.7, t > 0.5), 1, 0)
+    F = (l1.caputo(u + ufl.sqrt(u), 1) - source) * v * rule + 1e-3 * u.dx(0) * v.dx(0) * dx
+    solute = (u + ufl.sign(u) * ufl.sqrt(abs(u))) * rule
+    before = cases.integral(solute)
+    solve(F, u, t=t, **options)
+    assert cases.integral(solute) - before == pytest.approx(0.5 * 3.5 / 12, rel=1e-6)
+
+
+@pytest.mark.long
 def test_a_porous_medium_follows_barenblatt():
     V = cases.space(1, 100)
 

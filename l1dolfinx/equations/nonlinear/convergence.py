@@ -43,6 +43,26 @@ class Test:
             rates = np.clip(sizes / (before + 1e-300), rates, 0.5)
         return all(sizes * (rates / (1 - rates)) <= self._allowed)
 
+    def climbs(self, point: Iterate, correction: np.ndarray) -> bool:
+        """Whether a correction is small only because a root is so steep just beside 0.
+
+        From 1e-40 a square root leads to 1e-20, however far off the solution is. Such a dof is
+        judged by its residual, against the terms of the equation where its field is large.
+        """
+        equation, values, fields = point.problem.equation, point.values, self._fields
+        if not equation.model.structure.powers.found:
+            return False
+        diagonal = np.abs(equation.system.diagonal)
+        diagonal[equation.system.fixed] = 0
+        size, term = fields.maxima(values, diagonal * values)
+        steep = diagonal * fields.spread(size) > 10 * fields.spread(term)
+        # Newton's method also swings about 0, by a factor of 1 / power - 1.
+        growth = np.where(np.sign(values) == -np.sign(correction), 1.001, 10)
+        grows = np.abs(values - correction) > growth * np.abs(values)
+        small = np.abs(values) < 1e-3 * fields.spread(size)
+        (left,) = fields.maxima(point.residual * (steep & grows & small))
+        return bool((left > np.clip(self._relative, 1e-9, 1e-7) * term).any())
+
     def rate(self, sizes: np.ndarray, before: np.ndarray) -> float:
         """The contraction from one correction to the next, overall or else field by field."""
         overall = (sizes / self._allowed).max() / ((before / self._allowed).max() + 1e-300)

@@ -108,7 +108,7 @@ class Newton:
         """Full steps, with the `kept` Jacobian or with a new one wherever that is slow."""
         exact, limited = self._equation.remainder is None, point.problem.limits is not None
         before, renew, allowance = None, not (kept or exact), 100 if test.accuracy.patient else 12
-        previous, least_rate = point.change, 0.0
+        previous, least_rate, climbs = point.change, 0.0, 0
         self._active.begin()
         for count in range(20_000):
             if renew:
@@ -116,6 +116,12 @@ class Newton:
             if self._set_matrix(point) and not test.is_small():
                 before, allowance = None, allowance + 1  # no rate compares two sets of bounds
             after, correction, sizes = self._try(point, test)
+            if test.climbs(point, correction):
+                if kept or (climbs := climbs + 1) > 100:
+                    break
+                self.iterations, allowance = self.iterations + 1, allowance + 1
+                point, previous, before, renew = after, correction, None, True
+                continue
             if before is not None:
                 rate = test.rate(sizes, before)
                 if rate > _SLOW and not test.is_met(sizes, 0.5):
@@ -170,7 +176,10 @@ class Newton:
             after, correction, sizes = self._try(point, test)
             self.iterations += 1
             if test.is_met(sizes, 0.5):
-                return after
+                if not test.climbs(point, correction):
+                    return after
+                point = after
+                continue
             weights = test.weights(point, sizes)
             for length in 0.5 ** np.arange(30):
                 after = point.minus(length * correction)

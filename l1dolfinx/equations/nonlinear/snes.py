@@ -227,8 +227,10 @@ class Snes:
         if count > 0:
             if residual <= rtol * self._first:
                 return int(_REASONS.CONVERGED_FNORM_RELATIVE)
-            sizes = self._test.measure(point, self._latest.values - point.values)
-            if self._test.is_met(sizes, 0.5) or self._test.stalls(sizes, self._before):
+            test, correction = self._test, self._latest.values - point.values
+            sizes = test.measure(point, correction)
+            met = test.is_met(sizes, 0.5) or test.stalls(sizes, self._before)
+            if met and not test.climbs(self._latest, correction):
                 return int(_REASONS.CONVERGED_SNORM_RELATIVE)
             self._before = sizes
         self._latest = point
