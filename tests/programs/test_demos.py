@@ -39,12 +39,16 @@ CASES = {
         {"mass on the left": (1.057832, 1.057836), "largest gap": (1e-9, 1e-5)},
     ),
 }
-# `make test` runs each demo once.
-ON_TWO_RANKS = {"polyhedron", "space_time"}
+# `make test` runs these, on so many ranks. `make test-long` runs the rest on 1 and on 2.
+QUICK = {
+    "polyhedron": 2,
+    "history": 1,
+    "fractional_laplacian": 1,
+    "breakthrough": 1,
+    "two_media": 1,
+}
 RUNS = [
-    pytest.param(
-        name, ranks, marks=[] if (ranks == 2) == (name in ON_TWO_RANKS) else pytest.mark.long
-    )
+    pytest.param(name, ranks, marks=[] if QUICK.get(name) == ranks else pytest.mark.long)
     for name in CASES
     for ranks in (1, 2)
 ]

@@ -14,12 +14,11 @@ def examples(page):
 
 
 def runs():
-    """`make test` runs every page on one rank, and the first that users read on two."""
+    """`make test` runs every page on one rank, and `make test-long` on two."""
     for page in filter(examples, PAGES):
         # The fit in the README takes ten seconds, so only the long run has it.
         yield pytest.param(page, 1 if page.name == "README.md" else None, 1, id=f"{page.name}-1")
-        marks = [] if page.name == "first-steps.md" else pytest.mark.long
-        yield pytest.param(page, None, 2, id=f"{page.name}-2", marks=marks)
+        yield pytest.param(page, None, 2, id=f"{page.name}-2", marks=pytest.mark.long)
 
 
 @pytest.mark.parametrize(("page", "count", "ranks"), list(runs()))

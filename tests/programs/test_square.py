@@ -54,7 +54,7 @@ def test_bad_input_gets_one_line(tmp_path):
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_sigterm_saves_and_the_run_resumes(tmp_path, ranks):
-    flags = (*SMALL, "--steps", 20000, "--method", "stepping", "--checkpoint", "run", "--resume")
+    flags = (*SMALL, "--steps", 8000, "--method", "stepping", "--checkpoint", "run", "--resume")
     first = tmp_path / "results" / "square.h5"
     with start(DEMO, *flags, ranks=ranks, cwd=tmp_path) as child:
         while not first.exists() and child.poll() is None:
@@ -64,10 +64,10 @@ def test_sigterm_saves_and_the_run_resumes(tmp_path, ranks):
     written = first.read_bytes()
     output = run(DEMO, *flags, cwd=tmp_path)
     step = int(re.search(r"resumed after step (\d+)", output)[1])
-    assert 0 < step < 20000
+    assert 0 < step < 8000
     assert first.read_bytes() == written
     assert (tmp_path / "results" / f"square_from_{step}.xdmf").exists()
-    assert error_in(output) == error_in(run(DEMO, *SMALL, "--steps", 20000, cwd=tmp_path))
+    assert error_in(output) == error_in(run(DEMO, *SMALL, "--steps", 8000, cwd=tmp_path))
 
 
 @pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.long), 2])
