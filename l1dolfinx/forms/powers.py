@@ -1,8 +1,8 @@
 """Fractional powers of the unknown at a front, where it is 0 and finite elements undershoot.
 
 At 0 a root has no slope, and below 0 no value. In an operand it is continued as an odd function,
-so that storage stays monotone, and elsewhere by 0, so that no diffusivity turns negative. Wherever
-the power and its slope are finite, nothing changes.
+so that storage stays monotone. Elsewhere only 0 itself is mended: continuing a reaction would give
+it roots that the model does not have. Wherever the power and its slope are finite, nothing changes.
 """
 
 from __future__ import annotations
@@ -64,14 +64,14 @@ class Powers:
             return node
         self.found |= not isinstance(power, classes.RealValue) or float(power) < 1
         graded = ufl.algorithms.analysis.has_type(base, classes.Grad)
-        if degree[base] > 1 or graded or not isinstance(at_zero(base, [u]), classes.Zero):
+        linear = odd and degree[base] <= 1 and not graded
+        if not (linear and isinstance(at_zero(base, [u]), classes.Zero)):
             return ufl.conditional(reduce(ufl.And, conditions, ufl.eq(base, 0)), 0.0, node)
         if self.slack is None:
             self.slack, self._fields = fem.Function(u.function_space), Fields(u.function_space)
-        size, below = abs(ufl.replace(base, {u: self.slack})), 0.0
-        if odd:
-            # At 0 itself, Newton's method starts with a secant.
-            secant = ufl.conditional(ufl.gt(size, 0), size, 1.0) ** (power - 1)
-            below = ufl.conditional(ufl.lt(base, 0), -((-base) ** power), secant * base)
+        size = abs(ufl.replace(base, {u: self.slack}))
+        # At 0 itself, Newton's method starts with a secant.
+        secant = ufl.conditional(ufl.gt(size, 0), size, 1.0) ** (power - 1)
+        below = ufl.conditional(ufl.lt(base, 0), -((-base) ** power), secant * base)
         near = reduce(ufl.And, [*conditions, ufl.ge(base, -size)], ufl.le(base, 0))
         return ufl.conditional(near, below, node)

@@ -68,13 +68,16 @@ def test_a_solution_just_before_its_blow_up():
 
 
 @pytest.mark.long
-def test_a_switch_that_chatters_is_followed_or_an_error():
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_a_switch_that_chatters_is_an_error(offset):
     def rate(u, t):
-        return ufl.conditional(u < 0.5, 1.0, 0.0) - u
+        return ufl.conditional(u - offset < 0.5, 1.0, 0.0) - (u - offset)
 
-    assert ode(rate, [0.72], initial=1.0, rtol=1e-3)[0] == pytest.approx(0.5, rel=1e-3)
-    with pytest.raises(l1.SolverError, match=r"stuck near t = 0\.69.*back and forth"):
-        ode(rate, [3], initial=1.0, rtol=1e-6)
+    if not offset:
+        with pytest.raises(l1.SolverError, match=r"t = 0\.69"):
+            ode(rate, [3], initial=1.0, rtol=1e-3)
+    with pytest.raises(l1.SolverError, match="step 8 "):
+        ode(rate, np.arange(1, 11) / 10, initial=offset + 1, rtol=None)
 
 
 @pytest.mark.parametrize("method", ["stepping", "krylov"])

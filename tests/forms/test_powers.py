@@ -70,7 +70,7 @@ def test_a_porous_medium_follows_barenblatt():
         return lambda x: t**-0.4 * np.maximum(0.01 - x[0] ** 2 * t**-0.8 / 15, 0) ** 2
 
     u, v = cases.function(V, barenblatt(1.0)), ufl.TestFunction(V)
-    F = (l1.caputo(u, 1) * v + 1.5 * ufl.sqrt(u) * u.dx(0) * v.dx(0)) * dx
+    F = (l1.caputo(u, 1) * v + 1.5 * ufl.sqrt(ufl.max_value(u, 0)) * u.dx(0) * v.dx(0)) * dx
     exact = cases.whole(cases.function(V, barenblatt(2.0)))
     assert cases.distance(solve(F, u, rtol=1e-4), exact) < 1e-3
 
@@ -82,3 +82,13 @@ def test_a_root_of_what_is_truly_negative_fails():
     with pytest.raises(l1.SolverError):
         solve((l1.caputo(u, 0.5) + ufl.sqrt(u) + 1) * v * dx, u, 4)
     assert cases.whole(u) == pytest.approx(0.1)
+
+
+@pytest.mark.long
+def test_growth_by_a_root_leaves_a_tiny_start_or_fails():
+    _, u, v, _ = point()
+    u.x.array[:] = 1e-40
+    F = (l1.caputo(u, 1) - ufl.max_value(u, 0) ** (2 / 3)) * v * dx
+    with pytest.raises(l1.SolverError):
+        solve(F, u, 10)
+    assert solve(F, u, rtol=1e-3) == pytest.approx(1 / 27, rel=2e-3)

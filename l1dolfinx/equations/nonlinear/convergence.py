@@ -119,7 +119,15 @@ class Test:
         suspect = open & ~found & (sizes <= (self._tiny() if stuck else 1e-7 * self._norms))
         if suspect.any():
             push = 1e3 * previous * (self._fields.spread(suspect) if stuck else 1.0)
-            found |= suspect & (self._response(point, push, held, 0.0) <= 1e3 * sizes / 4)
+            suspect &= self._response(point, push, held, 0.0) <= 1e3 * sizes / 4
+            remainder = point.problem.equation.remainder
+            if suspect.any() and remainder and remainder.is_abrupt:
+                # A switch on u passes that trial too. But away from it, nothing is erratic.
+                beside = Iterate(point.problem, point.values + push, point.change + push)
+                base = beside.correction(held) - push
+                gaps = [self._response(point, share * push, held, base) for share in (1.37, 1.91)]
+                suspect &= ~(np.maximum(*gaps) < sizes / 100)
+            found |= suspect
         if sizes.size > 1 and (suspect := open & ~found & (sizes <= self._tiny())).any():
             correction = point.correction(held)
             known = np.abs(correction) * self._fields.spread(found | ~open)

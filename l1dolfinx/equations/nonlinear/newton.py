@@ -108,6 +108,7 @@ class Newton:
         """Full steps, with the `kept` Jacobian or with a new one wherever that is slow."""
         exact, limited = self._equation.remainder is None, point.problem.limits is not None
         before, renew, allowance = None, not (kept or exact), 100 if test.accuracy.patient else 12
+        abrupt = not exact and self._equation.remainder.is_abrupt  # type: ignore[union-attr]
         previous, least_rate, climbs = point.change, 0.0, 0
         self._active.begin()
         for count in range(20_000):
@@ -145,7 +146,11 @@ class Newton:
             if test.is_met(sizes, 0.5 if limited else self._rate, None if renew else before):
                 if kept and (doubt or self._unchecked > 16 or count > 2) and not self._fits(point):
                     raise Failure("DIVERGED_JACOBIAN_DOMAIN")
-                return after
+                # Across a kink, even the Jacobian of the iterate before can be far too large.
+                if kept or renew or not abrupt or self._fits(point):
+                    return after
+                point, previous, before, renew = after, correction, None, True
+                continue
             if count >= allowance:
                 break
             slow = before is not None and (rate > _SLOW or not test.is_met(sizes * rate**2, rate))
