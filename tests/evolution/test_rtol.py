@@ -34,6 +34,7 @@ def test_the_error_is_met_and_known(build):
 
 
 @pytest.mark.long
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7, 1e-9])
 def test_every_order_and_tolerance(rtol):
     assert np.median([check(build, alpha, rtol) for build, alpha in SWEEP]) > 0.05

@@ -72,7 +72,9 @@ class Integrator:
         repeated run misses one of them, it goes on from there.
         """
         reached, anchor = self._first_crossing(position, anchors), anchors[0]
-        while reached.error > max(0.9 * self._rtol, 3 * self._hopeless):
+        # With the long steps of a loose request, the estimate can be a third of the error.
+        enough = (0.9 if self._rtol <= 1e-5 else 0.6) * self._rtol
+        while reached.error > max(enough, 3 * self._hopeless):
             # An error that has built up over part of the run will go on growing.
             times = self.stops.times
             done = max((reached.index - anchor.index) / (times.size - 1 - anchor.index), 0.1)
