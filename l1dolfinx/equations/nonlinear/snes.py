@@ -21,6 +21,7 @@ from l1dolfinx.runtime.collective import any_rank, together
 from l1dolfinx.runtime.petsc import explain, reason_name, set_type, temporary_options
 from l1dolfinx.temporal.operation import Accuracy, Root
 
+_WRONG_STATE = 73  # PETSc's code
 _REASONS = PETSc.SNES.ConvergedReason
 
 
@@ -138,7 +139,9 @@ class Snes:
         except SolverError as error:
             return str(error)
         except PETSc.Error as error:
-            if snes.getType() == "newtonls" and "support bounds" in str(error):
+            # The text of a callback's error can be left over from an earlier one.
+            refused = error.ierr == _WRONG_STATE and "support bounds" in str(error)
+            if refused and snes.getType() == "newtonls":
                 snes.setType("vinewtonrsls")  # the user has called setVariableBounds
                 self._line_search = ""
                 return self._attempt(start, line_search)
