@@ -33,6 +33,13 @@ LONG_ON_TWO_RANKS = (
     "test_unattended_steps_give_the_plain_sum",
     "test_version_2_files_open",
     "test_a_kernel_meets_rtol",
+    "test_a_control_may_move_a_switch",
+    "test_it_slides_along_a_wall_of_failures",
+    "test_combination_on_one_grid",
+    "test_fields_that_are_zero_or_pass_through_it",
+    "test_atol_spares_the_tail",
+    "test_an_error_that_cannot_be_met_is_reported",
+    "test_a_source_that_balances",
 )
 
 
