@@ -74,7 +74,7 @@ def test_a_switch_that_chatters_is_an_error(offset):
         return ufl.conditional(u - offset < 0.5, 1.0, 0.0) - (u - offset)
 
     if not offset:
-        with pytest.raises(l1.SolverError, match=r"t = 0\.69"):
+        with pytest.raises(l1.SolverError, match=r"stuck near t = 0\.(69|7).*back and forth"):
             ode(rate, [3], initial=1.0, rtol=1e-3)
     with pytest.raises(l1.SolverError, match="step 8 "):
         ode(rate, np.arange(1, 11) / 10, initial=offset + 1, rtol=None)
