@@ -26,7 +26,8 @@ from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.forms.structure import Structure, require_form, require_known
 from l1dolfinx.runtime.collective import require_agreement, require_finite, together
 from l1dolfinx.runtime.machine import ranks_on_node, share_cores
-from l1dolfinx.runtime.petsc import owned_size, pin_communicator
+from l1dolfinx.runtime.owned import owned_values
+from l1dolfinx.runtime.petsc import pin_communicator
 from l1dolfinx.runtime.stats import Tally
 from l1dolfinx.space.conditions.boundary import Boundary
 from l1dolfinx.space.conditions.bounds import Bounds
@@ -99,7 +100,7 @@ def build(given: Arguments, tally: Tally, split: bool = True) -> Evolution:
         **{name: getattr(given, name) is None for name in ("update", "t", "operator", "bounds")},
         petsc_options=repr(sorted(options.items())),
     )
-    require_finite(comm, "the initial value u", u.x.array[: owned_size(V)])
+    require_finite(comm, "the initial value u", owned_values(u))
     _claim_cores(V)
     boundary.bind(given.t, request.tolerance)
     if operator:

@@ -23,7 +23,7 @@ Picture = tuple[Any, Callable[[Any], None]]
 
 # Cells are cut up until there are about so many pieces, in 1D and in 2D.
 _PIECES = {1: 400, 2: 10_000}
-_LONGEST_LEGEND = 10
+LONGEST_LEGEND = 10
 
 
 def plot(what: Any, ax: Any = None) -> Any:
@@ -37,7 +37,7 @@ def plot(what: Any, ax: Any = None) -> Any:
     Returns:
         The axes on rank 0, and `None` on the other ranks.
     """
-    comm, draw = _picture(what)
+    comm, draw = picture(what)
     with together(comm):
         axes = _axes(ax) if comm.rank == 0 else None
         if axes is not None:
@@ -60,7 +60,7 @@ def _axes(ax: Any) -> Any:
 
 
 @singledispatch
-def _picture(what: object) -> Picture:
+def picture(what: object) -> Picture:
     """Collect what rank 0 needs. Each kind of thing that can be drawn registers itself below."""
     raise TypeError(
         f"plot draws a fem.Function or a Probe, or a fit, not {type(what).__name__}; "
@@ -68,7 +68,7 @@ def _picture(what: object) -> Picture:
     )
 
 
-@_picture.register
+@picture.register
 def _probe(probe: Probe) -> Picture:
     sensor = Recording.of(probe).sensor
     if not probe.times.size:
@@ -76,18 +76,18 @@ def _probe(probe: Probe) -> Picture:
 
     def draw(axes: Any) -> None:
         lines = axes.plot(probe.times, probe.values.reshape(len(probe.times), -1))
-        for line, label in zip(lines, _labels(probe), strict=True):
+        for line, label in zip(lines, probe_labels(probe), strict=True):
             line.set(label=label, marker="o" if len(probe.times) == 1 else "")
         axes.set_xlabel("t")
         if sensor.points is not None:
             axes.set_ylabel(_name(sensor.functions[0]))
-            if len(lines) <= _LONGEST_LEGEND:
+            if len(lines) <= LONGEST_LEGEND:
                 axes.legend()
 
     return sensor.mesh.comm, draw
 
 
-def _labels(probe: Probe) -> list[str]:
+def probe_labels(probe: Probe) -> list[str]:
     """A name for each entry of a record."""
     sensor = Recording.of(probe).sensor
     if sensor.points is None:
@@ -97,7 +97,7 @@ def _labels(probe: Probe) -> list[str]:
     return [f"{name}{part or ''} at ({places[k]})" for k, *part in np.ndindex(sensor.shape)]
 
 
-@_picture.register(fem.Function)
+@picture.register(fem.Function)
 def _function(u: fem.Function) -> Picture:
     V, mesh = u.function_space, u.function_space.mesh
     dimension, name = mesh.topology.dim, _name(u)

@@ -23,8 +23,8 @@ from l1dolfinx.errors import CheckpointError
 from l1dolfinx.evolution.method import State
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import on_root, together
+from l1dolfinx.runtime.owned import owned_size
 from l1dolfinx.runtime.paths import expand, prepare_folder
-from l1dolfinx.runtime.petsc import owned_size
 
 FORMAT, VERSION = "l1dolfinx-checkpoint", 2
 

@@ -5,14 +5,14 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
 from l1dolfinx.checkpoint.tensor_file import scramble
 from l1dolfinx.compat import geometry_dofmap, input_order
 from l1dolfinx.runtime.collective import any_rank
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import cell_entries, ghosted_vector, owned_size, owned_sum
 
 
 class Layout:
@@ -28,13 +28,9 @@ class Layout:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        mesh, block = V.mesh, V.dofmap.index_map_bs
-        self._comm, self._owned = mesh.comm, owned_size(V)
-        self._work = la.vector(V.dofmap.index_map, block)
-        cells = _input_cells(mesh)
-        nodes = V.dofmap.list[: cells.size]
-        width = nodes.shape[1] * block
-        dofs = (block * nodes[:, :, None] + np.arange(block)).reshape(-1, width)
+        self._comm, self._owned, self._work = V.mesh.comm, owned_size(V), ghosted_vector(V)
+        cells, dofs = _input_cells(V.mesh), cell_entries(V)
+        width = dofs.shape[1]
         keys = cells[:, None].astype(np.int64) * width + np.arange(width)
         chosen = keys == _lowest_keys(V, dofs, keys)[dofs]
 
@@ -65,8 +61,7 @@ class Layout:
         arrived[self._order] = part
         selected = self._exchange(arrived, self._received, self._sent)
         self._work.array[:] = selected @ (self._to_file if dual else self._from_file)
-        self._work.scatter_reverse(la.InsertMode.add)
-        return np.asarray(self._work.array[: self._owned])
+        return owned_sum(self._work)
 
     def _exchange(self, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         result = np.empty(received.sum(), dtype=values.dtype)

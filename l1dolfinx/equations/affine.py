@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.source import Source
-from l1dolfinx.equations.watch import Watch, data_of, reads
 from l1dolfinx.errors import SolverError
 from l1dolfinx.forms.factors import compile_factors, factors_agree
+from l1dolfinx.forms.inputs import Watch, data_of, reads
 from l1dolfinx.forms.separation import separate
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.petsc import VectorPair, explain

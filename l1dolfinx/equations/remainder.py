@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from l1dolfinx.equations.affine import Assembled
 from l1dolfinx.equations.memory.stored import FromPoints, ThroughNodes
-from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.watch import Watch, data_of, inputs_of, reads
+from l1dolfinx.forms.inputs import Watch, data_of, inputs_of, reads
 from l1dolfinx.forms.splitting import multiplied_out
-from l1dolfinx.runtime.petsc import assemble_owned
+from l1dolfinx.runtime.owned import assemble_owned, ghosted_vector, load
 
 
 class Remainder:
@@ -47,7 +46,7 @@ class Remainder:
             structure.is_fixed_map(term.operand, [model.u]) for term in structure.terms
         )
         self._compiled = None if self._products else model.compile_form(multiplied_out(form))
-        self._work = la.vector(model.V.dofmap.index_map, model.V.dofmap.index_map_bs)
+        self._work = ghosted_vector(model.V)
         unknowns = [model.u, *(term.function for term in structure.terms)]
         held = set(map(id, inputs_of(form)))
         self._loads = [

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from l1dolfinx.forms.cancellation import Guard
 from l1dolfinx.forms.factors import compile_factors, factors_agree
+from l1dolfinx.forms.inputs import reads, restored
 from l1dolfinx.forms.separation import separate
-from l1dolfinx.runtime.petsc import assemble_owned
+from l1dolfinx.runtime.owned import assemble_owned, ghosted_vector
 from l1dolfinx.runtime.stats import Tally
 from l1dolfinx.space.fields import Fields
 
@@ -38,9 +39,9 @@ class Source:
     ) -> None:
         self._form, self._V, self._t, self._compile = form, V, t, compile_form
         self._tally, self._tolerance, self._comm = tally, tolerance, V.mesh.comm
-        self._work = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        self._work = ghosted_vector(V)
         self._time = np.zeros(()) if t is None else t.value
-        self.is_timed = any(constant is t for constant in form.constants())
+        self.is_timed = reads(t, form)
         terms = separate(form, t, expand=False)
         self._multiplied_out = terms is None
         terms = terms or separate(form, t) or {}
@@ -123,12 +124,9 @@ class Source:
         return self._compiled if self._selector is None else self._compile(self._form)
 
     def _written_at(self, time: float) -> np.ndarray:
-        now = self._time.copy()
-        try:
+        with restored(self._time):
             self._time[...] = time
             return self._assemble(self._written)
-        finally:
-            self._time[...] = now
 
     def _assemble(self, form: fem.Form) -> np.ndarray:
         self._tally.vector_assemblies += 1

@@ -16,6 +16,7 @@ from l1dolfinx.evolution.propagation.plan import require_valid
 from l1dolfinx.evolution.propagation.propagator import Decayed, Propagator
 from l1dolfinx.evolution.propagation.shifted import ShiftedSolvers
 from l1dolfinx.evolution.scene import Scene
+from l1dolfinx.forms.inputs import data_of, restored
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.interrupts import uninterrupted
 from l1dolfinx.runtime.machine import threads_for
@@ -41,10 +42,8 @@ class Evolution:
         self._recipe: Discretization | None = None
         self._solvers = ShiftedSolvers(scene)
         self._check()
-        time = None if scene.model.t is None else scene.model.t.value.item()
-        self.reset()
-        if scene.model.t is not None:
-            scene.model.t.value[...] = time  # until the run begins, t is the user's
+        with restored(*data_of(scene.model.t)):  # until the run begins, t is the user's
+            self.reset()
 
     @property
     def recipe(self) -> Discretization | None:

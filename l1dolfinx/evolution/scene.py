@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from l1dolfinx.equations.nonlinear.roots import Roots
-from l1dolfinx.equations.watch import Watch, data_of, inputs_of
 from l1dolfinx.evolution.method import Request
+from l1dolfinx.forms.inputs import Watch, data_of, inputs_of, restored
 from l1dolfinx.forms.switches.events import time_events
 from l1dolfinx.forms.switches.onsets import Onsets
 from l1dolfinx.kernels.parameters import is_constant
@@ -90,12 +90,9 @@ class Scene:
 
     def first_operations(self) -> tuple[Operation, ...]:
         """The operations at the first grid time, as far as that takes no `update`."""
-        before = self._time.item()
-        try:
+        with restored(self._time):
             self._time[...] = self.grid.times[1]
             return self.equation.orders.present()
-        finally:
-            self._time[...] = before
 
     def describe_terms(self, time: float) -> list[Any]:
         """What identifies each term in a checkpoint at `time`. What `update` may set does not."""
@@ -154,17 +151,15 @@ class Scene:
 
     def _may_be_singular(self) -> bool:
         """Whether a source beside a Riemann-Liouville derivative grows without bound toward 0."""
-        source, before, sizes = self.equation.affine.source, self._time.item(), []
+        source, sizes = self.equation.affine.source, []
         if all(term.law.kind != "rl_derivative" for term in self.model.structure.terms):
             return False
         if self.model.update or source is None:
             return self.model.update is not None
-        try:
+        with restored(self._time):
             for share in (1e-30, 1e-15):
                 self._time[...] = share * self.grid.times[1]
                 sizes.append(self.equation.fields.maxima(source.vector()))
-        finally:
-            self._time[...] = before
         return bool((sizes[0] > 1.01 * sizes[1]).any())
 
     def _require_waves(self, operations: Sequence[Operation], averaged: bool) -> None:

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
-from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.equations.nonlinear.spill import spill
 from l1dolfinx.evolution.opening import initial_operands
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import any_rank, require_finite
+from l1dolfinx.runtime.owned import load
 from l1dolfinx.space.fields import Fields
 from l1dolfinx.temporal.modal.chain import Chain, leading_over, stage_mixtures
 from l1dolfinx.temporal.modal.errors import Watched

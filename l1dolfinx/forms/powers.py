@@ -18,6 +18,7 @@ from ufl.algorithms.map_integrands import map_integrands
 from ufl.corealg.map_dag import map_expr_dag
 
 from l1dolfinx.forms.dependence import at_zero, degrees
+from l1dolfinx.runtime.owned import load
 from l1dolfinx.space.fields import Fields
 
 # Of a field's largest value. Next to a jump, P1 undershoots by 0.27. More than this is no
@@ -46,8 +47,7 @@ class Powers:
         """Take in the owned values of the unknown."""
         if self.slack is not None:
             sizes = _UNDERSHOOT * self._fields.maxima(values)[0]
-            self.slack.x.array[: values.size] = self._fields.spread(sizes)
-            self.slack.x.scatter_forward()
+            load(self.slack, self._fields.spread(sizes))
 
     def _rewritten(self, odd: bool, node: classes.Expr, *operands: classes.Expr) -> classes.Expr:
         node, u = node._ufl_expr_reconstruct_(*operands) if operands else node, self._u

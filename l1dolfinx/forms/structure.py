@@ -9,12 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.forms.dependence import at_zero, degrees, is_affine
+from l1dolfinx.forms.inputs import inputs_of, is_part, reads
 from l1dolfinx.forms.memory.caputo import Placeholder, placeholders_in
 from l1dolfinx.forms.memory.terms import Lowering, Term
 from l1dolfinx.forms.powers import Powers
@@ -84,7 +85,7 @@ class Structure:
 
     def variation(self, term: Term) -> classes.Expr | None:
         """The change of a term's operand with the trial function, or None for known data."""
-        if not holds(term.operand, self.u):
+        if not reads(self.u, term.operand):
             return None
         change = expand_derivatives(ufl.derivative(self.operand(term), self.u, self.trial))
         return None if isinstance(change, classes.Zero) else change
@@ -94,8 +95,7 @@ class Structure:
         part = expand_derivatives(part)
         roots = [i.integrand() for i in part.integrals()] if isinstance(part, ufl.Form) else [part]
         for root in roots:
-            held = [*extract_coefficients(root), *extract_constants(root)]
-            data = [item for item in held if all(item is not given for given in inputs)]
+            data = [item for item in inputs_of(root) if all(item is not given for given in inputs)]
             moving = any(item is other for item in data for other in (self._t, *self._unknowns))
             if moving or (data and not self._steady):
                 return False
@@ -114,7 +114,7 @@ class Structure:
     def require_waves(self, waves: list[tuple[Term, float]], averaged: bool) -> None:
         """Refuse what terms of an order above 1 cannot do. A fixed grid `averaged` two steps."""
         for term, order in waves:
-            if not term.is_nodal and holds(term.operand, self.u):
+            if not term.is_nodal and reads(self.u, term.operand):
                 raise ValueError(
                     f"with alpha={order:g} the operand must be linear in u, with coefficients that "
                     "do not change in time; give it a component of its own in a mixed space"
@@ -132,19 +132,12 @@ class Structure:
         if len(data) == len(functions):
             return True  # a source
         pairs = zip(self.terms, self.on_unknown, strict=True)
-        if any(holds(integrand, term.function) for term, nodal in pairs if not nodal):
+        if any(reads(term.function, integrand) for term, nodal in pairs if not nodal):
             return False
         if data and not self._steady:
             return False
-        timed = any(constant is self._t for constant in extract_constants(integrand))
+        timed = reads(self._t, integrand)
         return not timed or separate_expression(integrand, self._t, expand=False) is not None
-
-
-def holds(expression: Any, function: fem.Function) -> bool:
-    """Whether a UFL expression holds this very function."""
-    return isinstance(expression, classes.Expr) and any(
-        coefficient is function for coefficient in extract_coefficients(expression)
-    )
 
 
 def require_form(F: ufl.Form, u: fem.Function) -> None:
@@ -171,7 +164,7 @@ def require_form(F: ufl.Form, u: fem.Function) -> None:
                 )
     for order in orders:
         require_known("an order", order, u)
-    if not any(holds(p.operand, u) for p in placeholders):
+    if not any(reads(u, p.operand) for p in placeholders):
         raise ValueError(
             f"the form holds {placeholders[0]}, the derivative of another function than the "
             "unknown u, and none of u itself; put coupled unknowns in one mixed space"
@@ -181,7 +174,7 @@ def require_form(F: ufl.Form, u: fem.Function) -> None:
 def require_known(subject: str, expression: classes.Expr, u: fem.Function) -> None:
     """Refuse data that depends on the solution, and would silently lag a step behind."""
     for function in extract_coefficients(expression):
-        if isinstance(function, Placeholder) or function.x._cpp_object is u.x._cpp_object:
+        if isinstance(function, Placeholder) or is_part(function, u):
             raise ValueError(
                 f"{subject} may depend on x, t and known data, but this one holds {function}, "
                 "which is being solved for; use a copy whose values you set yourself"

@@ -8,17 +8,15 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from numpy.typing import ArrayLike
 
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.evolution.evolution import Evolution
+from l1dolfinx.forms.inputs import inputs_of, is_part
 from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.output.probes import Probe, Recording
 from l1dolfinx.problem import FractionalProblem, evolution_of
 from l1dolfinx.runtime.collective import require_agreement, require_finite, together
-from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.conditions.boundary_derivative import is_part
+from l1dolfinx.runtime.owned import load, owned_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +34,13 @@ class Control:
     def values(self) -> np.ndarray:
         """A flat copy of a constant's entries, or of a function's owned dofs."""
         if self.is_field:
-            return np.array(self.item.x.array[: owned_size(self.item.function_space)])
+            return owned_values(self.item).copy()
         return np.array(self.item.value, dtype=float).ravel()
 
-    def assign(self, values: ArrayLike) -> None:
+    def assign(self, values: np.ndarray) -> None:
         """The reverse of `values`. For a function it is collective, and sets the ghosts too."""
         if self.is_field:
-            self.item.x.array[: owned_size(self.item.function_space)] = values
-            self.item.x.scatter_forward()
+            load(self.item, values)
         else:
             self.item.value[...] = np.reshape(values, self.item.value.shape)
 

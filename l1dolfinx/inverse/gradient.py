@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.evolution import Evolution
 from l1dolfinx.inverse.adjoint.adjoint import Adjoint
@@ -21,6 +20,7 @@ from l1dolfinx.output.reporting import Reporter
 from l1dolfinx.problem import FractionalProblem, evolution_of
 from l1dolfinx.runtime.collective import any_rank, require_agreement, together
 from l1dolfinx.runtime.machine import threads_for
+from l1dolfinx.runtime.owned import load
 from l1dolfinx.temporal.modal.position import Substep
 
 # An optimizer asks for the same gradient again and again, so each problem keeps its latest.

@@ -143,7 +143,7 @@ class Distributed(Kernel):
             )
         return np.maximum(values, 0)
 
-    def _sampled(self, shortest: float, longest: float) -> bytes:
+    def sampled(self, shortest: float, longest: float) -> bytes:
         return np.array(self._rule(1.0, 1.0, 1e-4)).tobytes()
 
     def _fixed(self) -> Hashable:

@@ -81,7 +81,7 @@ class FromFunction(Kernel):
             "compute it more accurately there, or loosen the tolerance"
         )
 
-    def _sampled(self, shortest: float, longest: float) -> bytes:
+    def sampled(self, shortest: float, longest: float) -> bytes:
         return sample(self.function, check_times(shortest, longest)).tobytes()
 
     def _integrals(

@@ -30,25 +30,26 @@ class Kernel(ABC):
 
     Attributes:
         parameters: Numbers, and constants or expressions of them, which are read at each use.
+        admissible: The range of each parameter.
     """
 
     name: str
 
     def __init__(self, parameters: Sequence[Any], ranges: Sequence[Range]) -> None:
         self.parameters = tuple(parameters)
-        self._ranges = tuple(ranges)
+        self.admissible = tuple(ranges)
         self.values()
 
     def values(self) -> np.ndarray:
         """The present values of the parameters, flat and checked."""
         parts = [present(parameter) for parameter in self.parameters]
-        for part, admissible in zip(parts, self._ranges, strict=True):
+        for part, admissible in zip(parts, self.admissible, strict=True):
             admissible.check(part)
         return np.concatenate([np.empty(0), *parts])
 
     def ranges(self) -> list[tuple[float, float]]:
         """The bounds of each of `values()`. A lower bound may itself be out of range."""
-        pairs = zip(self.parameters, self._ranges, strict=True)
+        pairs = zip(self.parameters, self.admissible, strict=True)
         return [(r.low, r.high) for parameter, r in pairs for _ in present(parameter)]
 
     def at(self, values: Sequence[float] | np.ndarray) -> "Kernel":
@@ -113,6 +114,10 @@ class Kernel(ABC):
         spectra = [kernel.spectrum(shortest, longest, tolerance, shared=True) for kernel in kernels]
         return combination([factor], [combination(weights, spectra)])
 
+    def sampled(self, shortest: float, longest: float) -> bytes:
+        """Values of a user's function, which tell the cache when it has come to return others."""
+        return b""
+
     @abstractmethod
     def _fit(self, shortest: float, longest: float, tolerance: float, shared: bool) -> Spectrum:
         """The spectrum, which has passed `_verify` unless it is exact."""
@@ -120,12 +125,8 @@ class Kernel(ABC):
     def _spectrum(
         self, shortest: float, longest: float, tolerance: float, shared: bool
     ) -> Spectrum:
-        sampled = self._sampled(shortest, longest)
+        sampled = self.sampled(shortest, longest)
         return _cached(self, sampled, shortest, longest, tolerance, shared)
-
-    def _sampled(self, shortest: float, longest: float) -> bytes:
-        """Values of a user's function, which tell the cache when it has come to return others."""
-        return b""
 
     def _scale(self, index: int, shortest: float, longest: float) -> float:
         """A change of values()[index] that changes k by about its own size, at most."""
@@ -166,7 +167,7 @@ class Kernel(ABC):
         return hash(self._key())
 
     def _arguments(self) -> list[str]:
-        pairs = zip(self._ranges, map(present, self.parameters), strict=True)
+        pairs = zip(self.admissible, map(present, self.parameters), strict=True)
         return [f"{r.name}={part[0] if len(part) == 1 else part}" for r, part in pairs]
 
     def __repr__(self) -> str:
@@ -195,8 +196,8 @@ class Derivative(Kernel):
     def _fit(self, shortest: float, longest: float, tolerance: float, shared: bool) -> Spectrum:
         return self.kernel.derivative(self.index, shortest, longest, tolerance)
 
-    def _sampled(self, shortest: float, longest: float) -> bytes:
-        return self.kernel._sampled(shortest, longest)
+    def sampled(self, shortest: float, longest: float) -> bytes:
+        return self.kernel.sampled(shortest, longest)
 
     def _fixed(self) -> Hashable:
         return self.kernel, self.index

@@ -15,8 +15,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.special import loggamma, rgamma
 
-from l1dolfinx.kernels.spectrum import Spectrum
-from l1dolfinx.temporal.exponentials import gauss_rule
+from l1dolfinx.kernels.spectrum import Spectrum, gauss_rule
 
 Orders = float | np.ndarray
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 from scipy.special import exprel
 
 
@@ -47,3 +48,24 @@ def combination(factors: Sequence[float], spectra: Sequence[Spectrum]) -> Spectr
     amplitudes = np.zeros(len(rates))
     np.add.at(amplitudes, places, np.concatenate([factor * s.amplitudes for factor, s in terms]))
     return Spectrum(rates, amplitudes, sum(factor * s.instant for factor, s in terms))
+
+
+def gauss_rule(
+    points: np.ndarray, masses: np.ndarray, error: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest Gauss rule of the measure that integrates e^(-x t), t <= 1, to `error`."""
+    basis = [np.sqrt(masses / masses.sum())]
+    diagonal: list[float] = []
+    off_diagonal: list[float] = []
+    bound = masses.sum()
+    while bound > error or not diagonal:
+        vector = points * basis[-1]
+        diagonal.append(vector @ basis[-1])
+        for _ in range(2):
+            vector -= (np.array(basis) @ vector) @ np.array(basis)
+        off_diagonal.append(float(np.linalg.norm(vector)))
+        basis.append(vector / off_diagonal[-1])
+        # The error of an m-point rule is at most |monic orthogonal polynomial|^2 / (2m)!.
+        bound *= off_diagonal[-1] ** 2 / (2 * len(diagonal) * (2 * len(diagonal) - 1))
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[:-1]))
+    return np.maximum(nodes, 0), masses.sum() * vectors[0] ** 2

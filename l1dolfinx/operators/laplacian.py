@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem
 
 from l1dolfinx.errors import number_between
+from l1dolfinx.forms.inputs import Watch, data_of
 from l1dolfinx.operators.entries import multiply
 from l1dolfinx.operators.laplacian_inverse import Preconditioners
 from l1dolfinx.operators.matrix import Action, FractionalOperator
@@ -156,21 +157,17 @@ class _Assembly:
 
     def __init__(self, V: fem.FunctionSpace, form: ufl.Form, fixed: np.ndarray) -> None:
         self.form, self.fixed, self.version, self.multigrid = form, fixed, 0, False
-        self.preconditioners, self._mesh = Preconditioners(), V.mesh
+        self.preconditioners, self._comm = Preconditioners(), V.mesh.comm
         mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
         self._compiled = fem.form(mass), fem.form(form)
         self._pencil: Pencil | None = None
-        self._copies: list[np.ndarray] = []
+        self._watch = Watch([V.mesh.geometry.x, *data_of(form)])
 
     def present(self, tally: Tally) -> Pencil:
-        data = [self._mesh.geometry.x, *(constant.value for constant in self.form.constants())]
-        data += [function.x.array for function in self.form.coefficients()]
-        changed = not all(map(np.array_equal, data, self._copies))
-        if any_rank(self._mesh.comm, [changed])[0] or self._pencil is None:
+        if any_rank(self._comm, [self._watch.changed()])[0] or self._pencil is None:
             self._pencil, self.preconditioners = None, Preconditioners()
             with tally.timing("assembly"):
                 self._pencil = Pencil(*self._compiled, self.fixed, tally)
-            self._copies = [np.array(array) for array in data]
             self.version, self.multigrid = self.version + 1, self._pencil.multigrid
         return self._pencil
 

@@ -12,7 +12,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.forms.inputs import inputs_of
+from l1dolfinx.runtime.owned import owned_size
 from l1dolfinx.runtime.stats import Tally
 
 Action = Callable[[np.ndarray], np.ndarray]
@@ -69,7 +70,7 @@ class FractionalOperator(ABC):
     @property
     def inputs(self) -> list[Any]:
         """The constants and functions whose values the operator follows."""
-        return [] if self.form is None else [*self.form.constants(), *self.form.coefficients()]
+        return inputs_of(self.form)
 
     @property
     def symmetric(self) -> bool:

@@ -16,7 +16,8 @@ from l1dolfinx.operators import toeplitz
 from l1dolfinx.operators.fractional_stiffness import POINTS, energy_load, stiffness_diagonals
 from l1dolfinx.operators.matrix import Action, FractionalOperator
 from l1dolfinx.runtime.collective import any_rank, require_agreement, require_finite, together
-from l1dolfinx.runtime.petsc import owned_size, pin_communicator
+from l1dolfinx.runtime.owned import owned_size
+from l1dolfinx.runtime.petsc import pin_communicator
 from l1dolfinx.space.sampling import as_expression, call, is_callable
 
 

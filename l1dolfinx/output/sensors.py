@@ -8,18 +8,15 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from l1dolfinx.compat import expand_derivatives, geometry_dofmap
 from l1dolfinx.forms.dependence import is_affine
+from l1dolfinx.forms.inputs import is_part
+from l1dolfinx.runtime.owned import ghosted_vector, owned_sum
 from l1dolfinx.space.evaluation import evaluation_matrix, value_shape
 from l1dolfinx.space.location import as_points, locate
-
-
-def shares_values(a: fem.Function, b: fem.Function) -> bool:
-    """Whether both live in one array, as `u` and `u.sub(0)` do. A rank without dofs agrees."""
-    return a.x._cpp_object is b.x._cpp_object
 
 
 class Sensor(ABC):
@@ -55,19 +52,17 @@ class Sensor(ABC):
 
     def transpose(self, weights: ArrayLike, w: fem.Function) -> np.ndarray:
         """The derivative of `sum(weights * values)` by the owned dofs of `w`, collectively."""
-        dofmap = w.function_space.dofmap
-        vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
+        vector = ghosted_vector(w.function_space)
         for view in self._views([w]):
             self._add_transpose(np.broadcast_to(weights, self.shape), view, vector.array)
-        vector.scatter_reverse(la.InsertMode.add)
-        return np.array(vector.array[: dofmap.index_map.size_local * dofmap.index_map_bs])
+        return owned_sum(vector).copy()
 
     @abstractmethod
     def _add_transpose(self, weights: np.ndarray, view: fem.Function, total: np.ndarray) -> None:
         """Add this rank's share of the derivative by one of `functions`."""
 
     def _views(self, functions: Collection[fem.Function]) -> list[fem.Function]:
-        return [own for own in self.functions if any(shares_values(own, w) for w in functions)]
+        return [own for own in self.functions if any(is_part(own, w) for w in functions)]
 
 
 class PointSensor(Sensor):

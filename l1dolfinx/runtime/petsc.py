@@ -1,4 +1,4 @@
-"""Small bridges between PETSc, DOLFINx and NumPy arrays of owned values."""
+"""Small bridges to PETSc: its options, its errors, and its vectors around NumPy arrays."""
 
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -6,10 +6,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from petsc4py import PETSc
 
 from l1dolfinx.errors import SolverError
+from l1dolfinx.runtime.owned import owned_size
 
 # PETSc's threshold is absolute, which would call a problem in small physical units singular.
 ANY_PIVOT = 1e-300
@@ -26,20 +27,6 @@ def pin_communicator(mesh: Any) -> None:
     if mesh.comm.size > 1 and mesh not in _pinned:
         _pinned.add(mesh)
         weakref.finalize(mesh, PETSc.IS().create(mesh.comm).destroy).atexit = False
-
-
-def owned_size(V: fem.FunctionSpace) -> int:
-    """The number of unknowns that this rank owns."""
-    return int(V.dofmap.index_map.size_local * V.dofmap.index_map_bs)
-
-
-def assemble_owned(form: fem.Form, work: la.Vector) -> np.ndarray:
-    """Assemble a linear form into `work`, and return a view of the owned entries."""
-    array, index_map = work.array, work.index_map
-    array.fill(0)
-    fem.assemble_vector(array, form)
-    work.scatter_reverse(la.InsertMode.add)
-    return np.asarray(array[: index_map.size_local * work.block_size])
 
 
 def reason_name(reasons: type, code: int) -> str:

@@ -14,6 +14,7 @@ from scipy import sparse
 from ufl.pullback import IdentityPullback
 
 from l1dolfinx.compat import element_shape, geometry_dofmap
+from l1dolfinx.runtime.owned import cell_entries
 
 
 def leaves(V: fem.FunctionSpace, name: str = "") -> list[tuple[str, fem.FunctionSpace]]:
@@ -108,8 +109,7 @@ def _entries(
     V: fem.FunctionSpace, cells: np.ndarray, X: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each entry of the value, the weights and the dofs that give it at every point."""
-    element, block = V.ufl_element(), V.dofmap.bs
-    dofs = (V.dofmap.list[cells, :, None] * block + np.arange(block)).reshape(len(cells), -1)
+    element, dofs = V.ufl_element(), cell_entries(V, cells)
     table = _basis(V, cells, np.ascontiguousarray(X, dtype=np.float64))
     copies = dofs.shape[1] // table.shape[1]
     if copies == 1:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from scipy.linalg.blas import dnrm2
 
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import owned_size
 
 
 class Fields:
@@ -26,7 +26,7 @@ class Fields:
         self._comm, size = V.mesh.comm, owned_size(V)
         self.indices: list[Any]
         if V.ufl_element().is_mixed:
-            in_cell, dofmap = _cell_labels(V.ufl_element()), V.dofmap
+            in_cell, dofmap = cell_labels(V.ufl_element()), V.dofmap
             labels = np.zeros(size + dofmap.index_map.num_ghosts, dtype=np.intp)
             labels[dofmap.list] = in_cell
             self.count, self.labels = int(in_cell.max()) + 1, labels[:size]
@@ -80,11 +80,11 @@ def _maximum(values: np.ndarray) -> float:
     return float(np.abs(values).max(initial=0.0))
 
 
-def _cell_labels(element: Any) -> np.ndarray:
+def cell_labels(element: Any) -> np.ndarray:
     """The field of each dof of a cell."""
     if not element.is_mixed:
         return np.arange(element.dim) % element.block_size
     parts: list[np.ndarray] = []
     for part in element.sub_elements:
-        parts.append(_cell_labels(part) + (parts[-1].max() + 1 if parts else 0))
+        parts.append(cell_labels(part) + (parts[-1].max() + 1 if parts else 0))
     return np.concatenate(parts)

@@ -1,11 +1,11 @@
 """Dirac masses as a finite element function."""
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from l1dolfinx.runtime.collective import require_agreement, together
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import ghosted_vector, owned_sum
 from l1dolfinx.space.evaluation import evaluation_matrix, value_shape
 from l1dolfinx.space.location import as_points, locate
 from l1dolfinx.space.projection import project_load
@@ -33,10 +33,9 @@ def point_source(V: fem.FunctionSpace, points: ArrayLike, weights: ArrayLike = 1
         masses = _as_weights(weights, (len(x), *value_shape(V)))
     require_agreement(V.mesh.comm, weights=masses.tobytes())
     found = locate(V.mesh, x)
-    load = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+    load = ghosted_vector(V)
     load.array[:] = evaluation_matrix(V, found.cells, found.X).T @ masses[found.indices].ravel()
-    load.scatter_reverse(la.InsertMode.add)
-    return project_load(load.array[: owned_size(V)], V)
+    return project_load(owned_sum(load), V)
 
 
 def _as_weights(weights: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:

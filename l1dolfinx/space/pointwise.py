@@ -8,23 +8,15 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import cell_entries, ghosted_vector, owned_size, owned_sum
 from l1dolfinx.space.sampling import call, is_callable
 
 
 def is_nodal(V: fem.FunctionSpace) -> bool:
     """Whether each dof is the value of one component at one point."""
     return _reference_points(V.ufl_element()) is not None
-
-
-def cell_entries(V: fem.FunctionSpace) -> np.ndarray:
-    """The entries of a function's array, with a row per owned cell."""
-    topology, block = V.mesh.topology, V.dofmap.bs
-    nodes = V.dofmap.list[: topology.index_map(topology.dim).size_local]
-    entries = block * nodes[:, :, None] + np.arange(block)
-    return np.asarray(entries.reshape(len(nodes), nodes.shape[1] * block))
 
 
 def nudged(points: np.ndarray, mesh: Any) -> np.ndarray:
@@ -89,7 +81,7 @@ class Dofs:
 
     def share_out(self, weights: np.ndarray) -> np.ndarray:
         """The transpose of `average`, from the owned dofs to the cells. Collective."""
-        vector = la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
+        vector = ghosted_vector(self.V)
         vector.array[: weights.size] = weights / self._cells_at
         vector.scatter_forward()
         return np.asarray(vector.array[self.table])
@@ -99,10 +91,9 @@ class Dofs:
         return self._sum(np.ones(self.table.shape))
 
     def _sum(self, values: np.ndarray) -> np.ndarray:
-        vector = la.vector(self.V.dofmap.index_map, self.V.dofmap.index_map_bs)
+        vector = ghosted_vector(self.V)
         vector.array[:] = np.bincount(self.table.ravel(), values.ravel(), vector.array.size)
-        vector.scatter_reverse(la.InsertMode.add)
-        return np.array(vector.array[: owned_size(self.V)])
+        return owned_sum(vector).copy()
 
 
 def _reference_points(element: Any) -> np.ndarray | None:

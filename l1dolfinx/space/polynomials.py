@@ -12,8 +12,9 @@ from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.pointwise import Dofs, Sampler, cell_entries
+from l1dolfinx.runtime.owned import cell_entries, owned_size
+from l1dolfinx.space.fields import cell_labels
+from l1dolfinx.space.pointwise import Dofs, Sampler
 
 _HIGHEST_DEGREE = 4  # for an expression that is no polynomial of a lower one
 
@@ -62,7 +63,7 @@ class CellProjection:
             self._table = cell_entries(expression.function_space)
         else:
             self._sampler = Sampler(expression, mesh, self.points)
-        self._components = _components(V.ufl_element())
+        self._components = cell_labels(V.ufl_element())
         self._shape = len(self._entries), len(self.points), self._components.max() + 1
         while True:
             self._at_points, self._at_dofs = (
@@ -104,13 +105,3 @@ def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return np.asarray(
         rows @ matrix.T if matrix.ndim == 2 else np.einsum("cij,cj->ci", matrix, rows)
     )
-
-
-def _components(element: Any) -> np.ndarray:
-    """The component that each dof of a cell belongs to."""
-    if not element.is_mixed:
-        return np.arange(element.dim) % element.block_size
-    found = np.empty(0, dtype=int)
-    for part in element.sub_elements:
-        found = np.concatenate([found, _components(part) + found.max(initial=-1) + 1])
-    return found

@@ -17,13 +17,8 @@ from l1dolfinx.errors import SolverError, positive_integer
 from l1dolfinx.operators.matrix import context_of
 from l1dolfinx.operators.riemann_liouville import RiemannLiouville
 from l1dolfinx.runtime.collective import any_rank, require_finite, together
-from l1dolfinx.runtime.petsc import (
-    ANY_PIVOT,
-    VectorPair,
-    assemble_owned,
-    reason_name,
-    temporary_options,
-)
+from l1dolfinx.runtime.owned import assemble_owned, load
+from l1dolfinx.runtime.petsc import ANY_PIVOT, VectorPair, reason_name, temporary_options
 from l1dolfinx.space.balance import Balance, take_out
 from l1dolfinx.space.cell_moments import cellwise_projection
 from l1dolfinx.space.conditions.boundary import Boundary
@@ -74,10 +69,10 @@ def project(
     return _solve(mass, ufl.inner(expression, v) * dx, V, boundary, _MASS_SOLVER, petsc_options)
 
 
-def project_load(load: np.ndarray, V: fem.FunctionSpace) -> fem.Function:
-    """The function whose integrals against the owned basis functions are `load`."""
+def project_load(integrals: np.ndarray, V: fem.FunctionSpace) -> fem.Function:
+    """The function whose integrals against the owned basis functions are these."""
     mass = ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-    return _solve(mass, load, V, Boundary(V, ()), _MASS_SOLVER, None)
+    return _solve(mass, integrals, V, Boundary(V, ()), _MASS_SOLVER, None)
 
 
 def ritz_project(
@@ -131,14 +126,14 @@ def ritz_project(
         expression = _fine_interpolant(expression, V)
     with together(comm):
         expression = as_expression(expression, V)
-    load = ufl.replace(form, {form.arguments()[1]: expression + fem.Function(V)})
-    load = ufl.Form(
+    rhs = ufl.replace(form, {form.arguments()[1]: expression + fem.Function(V)})
+    rhs = ufl.Form(
         [
             part.reconstruct(metadata={"quadrature_degree": degree, **part.metadata()})
-            for part in load.integrals()
+            for part in rhs.integrals()
         ]
     )
-    return _solve(form, load, V, boundary, _STIFFNESS_SOLVER, petsc_options)
+    return _solve(form, rhs, V, boundary, _STIFFNESS_SOLVER, petsc_options)
 
 
 def _check(V: fem.FunctionSpace, bcs: Any, quadrature_degree: int) -> tuple[Boundary, int]:
@@ -192,8 +187,7 @@ def _solve(
             raise SolverError(
                 f"the projection failed with {error}; try other petsc_options"
             ) from None
-    result.x.array[: vectors.size] = solution + fixed
-    result.x.scatter_forward()
+    load(result, solution + fixed)
     return result
 
 

@@ -9,8 +9,9 @@ barely decay during the run, so a Gauss rule with a handful of nodes replaces th
 import math
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 from scipy.special import loggamma
+
+from l1dolfinx.kernels.spectrum import gauss_rule
 
 # Rates below this, in units of 1 / longest, go to the Gauss rule. 4 gives the fewest terms.
 _SLOW = 4.0
@@ -41,24 +42,3 @@ def power_law_exponentials(
         np.concatenate([rates[~slow], nodes]) / longest,
         np.concatenate([amplitudes[~slow], masses]) * scale,
     )
-
-
-def gauss_rule(
-    points: np.ndarray, masses: np.ndarray, error: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The shortest Gauss rule of the measure that integrates e^(-x t), t <= 1, to `error`."""
-    basis = [np.sqrt(masses / masses.sum())]
-    diagonal: list[float] = []
-    off_diagonal: list[float] = []
-    bound = masses.sum()
-    while bound > error or not diagonal:
-        vector = points * basis[-1]
-        diagonal.append(vector @ basis[-1])
-        for _ in range(2):
-            vector -= (np.array(basis) @ vector) @ np.array(basis)
-        off_diagonal.append(float(np.linalg.norm(vector)))
-        basis.append(vector / off_diagonal[-1])
-        # The error of an m-point rule is at most |monic orthogonal polynomial|^2 / (2m)!.
-        bound *= off_diagonal[-1] ** 2 / (2 * len(diagonal) * (2 * len(diagonal) - 1))
-    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[:-1]))
-    return np.maximum(nodes, 0), masses.sum() * vectors[0] ** 2

@@ -9,7 +9,7 @@ from ufl import dx
 
 import l1dolfinx as l1
 from l1dolfinx.equations.source import Source
-from l1dolfinx.runtime.petsc import assemble_owned
+from l1dolfinx.runtime.owned import assemble_owned
 from l1dolfinx.runtime.stats import Tally
 from l1dolfinx.space.fields import Fields
 

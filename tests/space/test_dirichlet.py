@@ -10,7 +10,7 @@ from ufl import dx
 
 import l1dolfinx as l1
 from l1dolfinx.forms.separation import ONE, compile_factors
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import owned_size
 from l1dolfinx.space.conditions.boundary import Boundary
 
 TIMES = np.linspace(0, 1, 6)

@@ -7,9 +7,11 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
+from l1dolfinx.forms.inputs import reads, restored
 from l1dolfinx.operators.matrix import context_of
 from l1dolfinx.runtime.collective import any_rank
-from l1dolfinx.runtime.petsc import VectorPair, owned_size
+from l1dolfinx.runtime.owned import owned_size
+from l1dolfinx.runtime.petsc import VectorPair
 from l1dolfinx.runtime.stats import Tally
 
 _STORED = ("aij", "dense")  # the endings of the matrix types whose entries PETSc stores
@@ -75,18 +77,16 @@ class Operator:
         if t is None or not self.runs_user_code:
             return False
         if self.fractional:
-            return any(value is t for value in self.fractional.inputs)
-        now, product = float(t.value), vectors.multiply(self.matrix, self._probe)
-        try:
+            return reads(t, self.fractional.form)
+        product = vectors.multiply(self.matrix, self._probe)
+        with restored(t.value):
             # Every time is tried, because a pulse can be as brief as one step.
             for time in times:
                 t.value = time
                 same = np.array_equal(product, vectors.multiply(self.matrix, self._probe))
                 if any_rank(self._comm, [not same])[0]:
                     return True
-            return False
-        finally:
-            t.value = now
+        return False
 
     def changed(self, vectors: VectorPair) -> bool:
         """Whether this rank sees a change since the last call. Collective."""

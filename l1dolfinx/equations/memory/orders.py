@@ -12,7 +12,7 @@ import ufl
 
 from l1dolfinx.equations.memory.support import unused_cells
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.watch import Watch, data_of, reads
+from l1dolfinx.forms.inputs import Watch, data_of, reads
 from l1dolfinx.forms.memory.orders import is_field, number, switches_in_space
 from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.kernels.parameters import is_adjustable

@@ -11,10 +11,11 @@ from scipy import sparse
 
 from l1dolfinx.equations.affine import Assembled
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.watch import Watch, data_of
+from l1dolfinx.forms.inputs import Watch, data_of
 from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.runtime.collective import any_rank
-from l1dolfinx.space.pointwise import Dofs, Sampler, cell_entries
+from l1dolfinx.runtime.owned import cell_entries
+from l1dolfinx.space.pointwise import Dofs, Sampler
 
 
 class ToPoints:

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from l1dolfinx.equations.model import Model
+from l1dolfinx.forms.inputs import reads
 from l1dolfinx.forms.memory.terms import Term
-from l1dolfinx.forms.structure import holds
-from l1dolfinx.runtime.petsc import assemble_owned
-from l1dolfinx.space.pointwise import cell_entries
+from l1dolfinx.runtime.owned import assemble_owned, cell_entries, ghosted_vector
 
 
 def unused_cells(model: Model, term: Term) -> np.ndarray | None:
     """Whether each owned cell is outside the term's measures, or None for `dx`. Collective."""
     integrals = [
-        i for i in model.structure.residual.integrals() if holds(i.integrand(), term.function)
+        i for i in model.structure.residual.integrals() if reads(term.function, i.integrand())
     ]
     if any((i.integral_type(), i.subdomain_id()) == ("cell", "everywhere") for i in integrals):
         return None
     cells = fem.functionspace(model.V.mesh, ("DG", 0))
-    test, work = ufl.TestFunction(cells), la.vector(cells.dofmap.index_map, 1)
+    test, work = ufl.TestFunction(cells), ghosted_vector(cells)
     sizes = [
         i.reconstruct(ufl.avg(test) if "interior" in i.integral_type() else test, metadata={})
         for i in integrals

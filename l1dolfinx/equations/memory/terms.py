@@ -17,7 +17,7 @@ from l1dolfinx.equations.model import Model
 from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.runtime.collective import require_finite
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import load, owned_size, owned_values
 from l1dolfinx.space.pointwise import Dofs, Sampler, is_nodal
 from l1dolfinx.space.polynomials import CellProjection
 from l1dolfinx.space.projection import project
@@ -62,7 +62,7 @@ class Terms:
             return _reader(given, term)()
         if term.source.operand is not term.operand:
             given = project(embedded(term.source, self._u, given), self._u.function_space)
-        return np.array(given.x.array[: owned_size(term.function.function_space)])
+        return owned_values(given).copy()
 
     def show(self, values: Sequence[np.ndarray] | None) -> None:
         """Put the terms' values in the user's placeholders. Before the first step they are 0."""
@@ -86,13 +86,6 @@ class Terms:
     @cached_property
     def _displays(self) -> list[Callable[[], np.ndarray]]:
         return [_display(*pair) for pair in self._structure.meanings]
-
-
-def load(function: fem.Function, values: np.ndarray) -> None:
-    """Set a function's owned values, and its ghosts."""
-    vector = function.x
-    vector.array[: values.size] = values
-    vector.scatter_forward()
 
 
 def embedded(source: Placeholder, u: fem.Function, velocity: classes.Expr) -> classes.Expr:
@@ -120,7 +113,7 @@ def _reader(expression: classes.Expr, term: Term) -> Callable[[], np.ndarray]:
     """What gives an expression's present values at the dofs of a term, as a new array."""
     space = term.function.function_space
     if term.is_nodal:
-        return lambda: np.array(expression.x.array[: owned_size(space)])
+        return lambda: owned_values(expression).copy()
     dofs, sampler = Dofs(space), Sampler(expression, space.mesh, term.points)
     return lambda: dofs.gather(sampler())
 
@@ -151,8 +144,8 @@ def _display(placeholder: Placeholder, meaning: classes.Expr) -> Callable[[], np
     """What gives a placeholder's owned values, from the functions of the terms."""
     space = placeholder.function_space
     if isinstance(meaning, fem.Function) and meaning.function_space == space:
-        return lambda: meaning.x.array[: owned_size(space)]
+        return lambda: owned_values(meaning)
     if not space.ufl_element().discontinuous:
         # An order has turned out to hold the time, in rl_derivative or on edge or face elements.
-        return lambda: project(meaning, space).x.array[: owned_size(space)]
+        return lambda: owned_values(project(meaning, space))
     return CellProjection(meaning, space)

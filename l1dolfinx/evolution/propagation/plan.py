@@ -13,12 +13,12 @@ import numpy as np
 from l1dolfinx.algebra.choice import choose
 from l1dolfinx.equations.affine import TimedMatrix
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.watch import reads
 from l1dolfinx.evolution.method import GiveWay
 from l1dolfinx.evolution.propagation.small.power import Power
 from l1dolfinx.evolution.propagation.symbols import symbols_of
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.forms.factors import compile_factors
+from l1dolfinx.forms.inputs import reads
 from l1dolfinx.forms.separation import ONE
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.runtime.machine import available_memory, ranks_on_node

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.method import GiveWay, Pulse, State
 from l1dolfinx.evolution.propagation.corrections import at_steps
@@ -23,6 +22,7 @@ from l1dolfinx.evolution.propagation.small.reduced import Reduced
 from l1dolfinx.evolution.propagation.small.trajectory import around
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.runtime.collective import any_rank, require_finite
+from l1dolfinx.runtime.owned import load
 from l1dolfinx.temporal.grid import shortest_step
 from l1dolfinx.temporal.modal.position import Substep
 

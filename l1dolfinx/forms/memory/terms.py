@@ -16,11 +16,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms.analysis import extract_coefficients, extract_constants, extract_type
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.forms.dependence import at_zero, degrees
+from l1dolfinx.forms.inputs import inputs_of
 from l1dolfinx.forms.memory.caputo import Law, Placeholder, placeholders_in
 from l1dolfinx.forms.memory.drift import without_drift
 from l1dolfinx.forms.memory.orders import Levels, is_continuous, is_field, number, pieces
@@ -112,7 +113,7 @@ class Lowering:
         self.meanings = [pair for pair in self.meanings if pair[0] not in meanings]
         if meanings:
             self.meanings.append((placeholder, ufl.replace(parts, meanings)))
-        self.frozen += [item for item in _data(placeholder.law.order) if item is not self._t]
+        self.frozen += [item for item in inputs_of(placeholder.law.order) if item is not self._t]
 
     def _at_dofs(self, placeholder: Placeholder) -> classes.Expr | None:
         """The placeholder in terms that remember dofs, if that is exact or needed."""
@@ -137,7 +138,7 @@ class Lowering:
             return term if direct else _linear_part(operand, u, term)
 
         if not direct:
-            self.frozen += [item for item in _data(operand) if item is not u]
+            self.frozen += [item for item in inputs_of(operand) if item is not u]
         if parts is None:
             return remembered(law)
         return parts(lambda part: remembered(replace(law, order=part, whole=order)))
@@ -147,7 +148,7 @@ class Lowering:
         operand, u = expand_derivatives(placeholder.operand), self._u
         if degrees(operand, [u])[operand] != 1:
             return False
-        data, order = _data(operand), placeholder.law.order
+        data, order = inputs_of(operand), placeholder.law.order
         is_wave = not (placeholder.law.kernel or is_field(order, self._t)) and number(order) > 1
         if any(item is self._t for item in data) or (
             len(data) > 1 and not (self._steady or is_wave)
@@ -206,10 +207,6 @@ class Lowering:
             self._at_rules[key] = fem.Function(space, name=source.name)
             self.terms.append(Term(self._at_rules[key], operand, source.law, source))
         return self._at_rules[key]
-
-
-def _data(expression: classes.Expr) -> list[Any]:
-    return [*extract_constants(expression), *extract_coefficients(expression)]
 
 
 def _linear_part(operand: classes.Expr, u: fem.Function, direction: fem.Function) -> classes.Expr:

@@ -11,7 +11,8 @@ import numpy as np
 
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.evolution.scene import Scene
-from l1dolfinx.inverse.adjoint.derivatives.ingredients import Laws, Operand, involves
+from l1dolfinx.forms.inputs import involves
+from l1dolfinx.inverse.adjoint.derivatives.ingredients import Laws, Operand
 from l1dolfinx.inverse.adjoint.derivatives.partials import Total, partials
 from l1dolfinx.inverse.adjoint.derivatives.products import Products
 from l1dolfinx.inverse.adjoint.derivatives.slopes import Slopes

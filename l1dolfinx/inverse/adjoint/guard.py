@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from l1dolfinx.equations.watch import data_of
 from l1dolfinx.evolution.scene import Scene
+from l1dolfinx.forms.inputs import array_of, data_of, restored
 from l1dolfinx.inverse.controls import Control
 from l1dolfinx.kernels.kernel import Kernel
 from l1dolfinx.output.sensors import Sensor
 from l1dolfinx.runtime.collective import any_rank, together
-from l1dolfinx.space.conditions.boundary_derivative import array_of
 from l1dolfinx.space.sampling import is_callable
 from l1dolfinx.temporal.grid import shortest_step
 
@@ -84,12 +83,9 @@ class GuardedScene(Scene):
         kernels = [law.kernel.at(law.kernel.values()) for law in laws if law.kernel]
         samples = self._samples(kernels)
         for name, array in zip(self._names, self._controls if samples else (), strict=False):
-            original = array.copy()
-            try:
+            with restored(array):
                 _move(array)
                 same = all(map(_same, samples, self._samples(kernels)))
-            finally:
-                array[...] = original
             if any_rank(self.comm, [not same])[0]:
                 raise ValueError(
                     f"a Python function in an order, a kernel or a velocity reads {name}, and no "
@@ -99,7 +95,7 @@ class GuardedScene(Scene):
 
     def _samples(self, kernels: list[Kernel]) -> list[np.ndarray]:
         mesh, span = self.model.V.mesh, (shortest_step(self.grid), self.grid.T)
-        samples = [np.frombuffer(kernel._sampled(*span), dtype=np.uint8) for kernel in kernels]
+        samples = [np.frombuffer(kernel.sampled(*span), dtype=np.uint8) for kernel in kernels]
         for term in self.model.structure.terms:
             for function in filter(is_callable, (term.law.order, term.source.velocity)):
                 with together(self.comm):
@@ -140,8 +136,7 @@ class GuardedScene(Scene):
     def _outcome(self, time: float, moved: list[np.ndarray]) -> list[np.ndarray]:
         """The data after an update in which some arrays are a little off."""
         held = [*self._controls, self._solved[0]]
-        originals = [(array, array.copy()) for array in (*moved, *held)]
-        try:
+        with restored(*moved, *held):
             for array in moved:
                 _move(array)
             given = [array.copy() for array in held]
@@ -151,9 +146,6 @@ class GuardedScene(Scene):
             if operator := self.model.operator:
                 noise = self.equation.fields.noise
                 outcome.append(self.equation.vectors.multiply(operator.matrix, noise))
-        finally:
-            for array, values in originals:
-                array[...] = values
         if any(written[:-1]):
             raise ValueError(
                 f"update writes to {self._names[written.index(True)]} at t = "

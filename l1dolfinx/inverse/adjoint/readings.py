@@ -10,10 +10,10 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.inverse.adjoint.derivatives.partials import PointSum, Total, partials
 from l1dolfinx.output.sensors import Sensor
+from l1dolfinx.runtime.owned import load
 from l1dolfinx.space.pointwise import Dofs
 from l1dolfinx.space.polynomials import CellProjection
 

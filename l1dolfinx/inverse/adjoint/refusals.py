@@ -14,14 +14,12 @@ from ufl.algorithms.analysis import extract_type
 
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.equations.model import Model
-from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.forms.factors import OPERATORS, TRANSPARENT
+from l1dolfinx.forms.inputs import inputs_of, involves, is_part
 from l1dolfinx.forms.memory.caputo import Placeholder
-from l1dolfinx.inverse.adjoint.derivatives.ingredients import involves
 from l1dolfinx.inverse.adjoint.derivatives.slopes import Parameter
 from l1dolfinx.inverse.controls import Control
 from l1dolfinx.output.sensors import Sensor
-from l1dolfinx.space.conditions.boundary_derivative import is_part
 from l1dolfinx.temporal.discretization import Discretization
 
 _COMPARISONS = classes.LT, classes.LE, classes.GT, classes.GE, classes.EQ, classes.NE

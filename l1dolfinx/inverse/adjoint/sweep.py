@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from l1dolfinx.equations.memory.terms import load
 from l1dolfinx.evolution.opening import at_grid_time, averaged_rows, residual_at_rest
 from l1dolfinx.inverse.adjoint.derivatives.ingredients import Laws, Operand
 from l1dolfinx.inverse.adjoint.derivatives.partials import Partial, Total
@@ -26,6 +25,7 @@ from l1dolfinx.inverse.adjoint.derivatives.transposes import (
 )
 from l1dolfinx.inverse.adjoint.readings import Readings
 from l1dolfinx.inverse.adjoint.runs import Frame, Run
+from l1dolfinx.runtime.owned import load
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from l1dolfinx.inverse.fitting.ranges import Range
 from l1dolfinx.inverse.fitting.runs import Run, Runs
 from l1dolfinx.inverse.fitting.uncertainty import Outcome
 from l1dolfinx.inverse.gradient import gradient
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import owned_values
 
 _ITERATIONS, _ROUNDS, _MEMORY = 500, 4, 30
 # The search ends once so many iterations have lowered the cost by less than this share of it.
@@ -161,10 +161,7 @@ class _Round:
         def differentiate() -> None:
             weights = {series.probe: series.weights for series in runs.data}
             for part in gradient(runs.problem, [c.item for c in runs.controls], weights):
-                is_field = hasattr(part, "x")
-                parts.append(
-                    part.x.array[: owned_size(part.function_space)] if is_field else np.ravel(part)
-                )
+                parts.append(owned_values(part) if hasattr(part, "x") else np.ravel(part))
 
         if (run := runs.attempt(point, differentiate)) is None:
             return None

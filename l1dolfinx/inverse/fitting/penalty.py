@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import ufl
 
+from l1dolfinx.forms.inputs import is_part
 from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.inverse.fitting.runs import Runs
 from l1dolfinx.output.sensors import FormSensor
 from l1dolfinx.runtime.collective import together
-from l1dolfinx.space.conditions.boundary_derivative import is_part
 
 
 class Penalty:

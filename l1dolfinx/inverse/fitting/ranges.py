@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from l1dolfinx.equations.watch import inputs_of
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.forms.factors import compile_factor
+from l1dolfinx.forms.inputs import inputs_of, reads, restored
 from l1dolfinx.forms.memory.caputo import Placeholder
 from l1dolfinx.forms.memory.orders import is_field
 from l1dolfinx.inverse.controls import Control, placeholders_of
@@ -109,7 +109,7 @@ def _side(control: Control, bound: Any, default: float) -> np.ndarray:
 
 def _of_kernel(term: Placeholder, control: Control) -> Iterator[tuple[Any, float, float]]:
     if kernel := term.law.kernel:
-        for parameter, allowed in zip(kernel.parameters, kernel._ranges, strict=True):
+        for parameter, allowed in zip(kernel.parameters, kernel.admissible, strict=True):
             is_order = allowed.above_low and np.isfinite(allowed.high)
             ends, item = (allowed.low + _MARGIN * is_order, allowed.high), control.item
             if parameter is item:
@@ -129,10 +129,7 @@ def _of_order(
     """Limits from an order that depends on one number alone. Trials find out about the rest."""
     order, t = term.law.order, scene.model.t
     for branch in _branches(order):
-        held = inputs_of(branch)
-        if not any(item is control.item for item in held):
-            continue
-        if any(item is other for item in held for other in others):
+        if not reads(control.item, branch) or any(reads(other, branch) for other in others):
             continue
         constant = control.item
         if control.is_field:
@@ -189,14 +186,11 @@ def _edge(
         return bool(allowed[0] <= order(0.0) <= allowed[1])
 
     inside = start = float(array[entry])
-    try:
-        with np.errstate(all="ignore"):
-            for distance in (abs(start) or 1.0) * 2.0 ** np.arange(-40, 60):
-                if not admits(outside := start + way * distance):
-                    while (middle := (inside + outside) / 2) not in (inside, outside):
-                        inside, outside = (middle, outside) if admits(middle) else (inside, middle)
-                    return inside
-                inside = outside
-        return way * np.inf
-    finally:
-        array[entry] = start
+    with restored(array), np.errstate(all="ignore"):
+        for distance in (abs(start) or 1.0) * 2.0 ** np.arange(-40, 60):
+            if not admits(outside := start + way * distance):
+                while (middle := (inside + outside) / 2) not in (inside, outside):
+                    inside, outside = (middle, outside) if admits(middle) else (inside, middle)
+                return inside
+            inside = outside
+    return way * np.inf

@@ -11,7 +11,7 @@ import numpy as np
 
 from l1dolfinx.inverse.fitting.runs import Runs
 from l1dolfinx.inverse.fitting.uncertainty import Outcome
-from l1dolfinx.plotting import _LONGEST_LEGEND, Picture, _labels, _picture
+from l1dolfinx.plotting import LONGEST_LEGEND, Picture, picture, probe_labels
 
 
 class Fit:
@@ -88,7 +88,7 @@ def _remark(bounded: Any, vague: Any) -> str:
     return ", ".join(["on a bound"] * bool(bounded) + ["not determined"] * bool(vague))
 
 
-@_picture.register
+@picture.register
 def _fit(result: Fit) -> Picture:
     def draw(axes: Any) -> None:
         times, count = result._times, 0
@@ -97,7 +97,7 @@ def _fit(result: Fit) -> Picture:
             measured[series.present] = series.measured
             shown = np.where(curve > 0, curve, np.nan) if series.log else curve
             columns = (array.reshape(len(times), -1).T for array in (shown, measured))
-            for model, data, label in zip(*columns, _labels(series.probe), strict=True):
+            for model, data, label in zip(*columns, probe_labels(series.probe), strict=True):
                 if not (seen := ~np.isnan(data)).any():
                     continue
                 # Before the first measurement the grid may have no times to draw a curve through.
@@ -110,7 +110,7 @@ def _fit(result: Fit) -> Picture:
         axes.set(xlabel="t", ylabel="data (circles) and fit (lines)")
         if result._curves[0][0].log:
             axes.set_yscale("log")
-        if count <= _LONGEST_LEGEND:
+        if count <= LONGEST_LEGEND:
             axes.legend()
 
     return result._comm, draw

@@ -4,18 +4,14 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl import classes
 
+from l1dolfinx.forms.inputs import array_of, is_part
 from l1dolfinx.forms.separation import ONE
 from l1dolfinx.runtime.collective import any_rank
-from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.conditions.boundary_derivative import (
-    Derivative,
-    array_of,
-    copied_entries,
-    is_part,
-)
+from l1dolfinx.runtime.owned import ghosted_vector, owned_size, owned_sum
+from l1dolfinx.space.conditions.boundary_derivative import Derivative, copied_entries
 from l1dolfinx.space.conditions.boundary_signal import Signal
 from l1dolfinx.space.conditions.dirichlet import Dirichlet
 
@@ -129,11 +125,9 @@ class Boundary:
                 np.add.at(total, copied_entries(bc, self._work), share)
         if isinstance(control, fem.Constant):
             return np.asarray(self._comm.allreduce(total)).reshape(control.ufl_shape)
-        V = control.function_space
-        vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        vector = ghosted_vector(control.function_space)
         vector.array[:] = total
-        vector.scatter_reverse(la.InsertMode.add)
-        return np.array(vector.array[: owned_size(V)])
+        return owned_sum(vector).copy()
 
 
 def _checked_entries(bc: Any, V: fem.FunctionSpace) -> np.ndarray:

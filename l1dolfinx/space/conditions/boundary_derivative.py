@@ -7,30 +7,17 @@ import ufl
 from dolfinx import fem
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.space.conditions.dirichlet import Dirichlet, cell_dofs
-
-
-def array_of(data: Any) -> np.ndarray:
-    """A view of the values of a constant or function, in Python's wrapper or without it."""
-    return np.asarray(data.x.array if hasattr(data, "x") else data.value)
-
-
-def is_part(data: Any, control: Any) -> bool:
-    """Whether `data` is the control, or a view of it such as `control.sub(0)`."""
-    first, second = (getattr(item, "_cpp_object", item) for item in (data, control))
-    # Comparing the arrays' memory would fail on a rank that has no dofs.
-    return getattr(first, "x", first) is getattr(second, "x", second)
+from l1dolfinx.forms.inputs import array_of, is_part, restored
+from l1dolfinx.runtime.owned import cell_entries
+from l1dolfinx.space.conditions.dirichlet import Dirichlet
 
 
 def copied_entries(bc: fem.DirichletBC, work: np.ndarray) -> np.ndarray:
     """For each dof of a plain condition, the entry of its value's array that it copies."""
     array = array_of(bc._cpp_object.value)
-    values = array.copy()
-    try:
+    with restored(array):
         array[...] = np.arange(array.size).reshape(array.shape)
         bc.set(work)
-    finally:
-        array[...] = values
     return np.asarray(work[bc.dof_indices()[0]].astype(np.intp))
 
 
@@ -55,7 +42,7 @@ class Derivative:
                     directions[function] = direction
                     for index in function.function_space.component():
                         directions[function] = directions[function].sub(index)
-            self._table = cell_dofs(control.function_space, condition.cells)
+            self._table = cell_entries(control.function_space, condition.cells)
         self._direction = array_of(direction).reshape(-1)
         self._colours = _colours(self._table, self._direction.size)
         # UFL differentiates by variables, but not by constants.

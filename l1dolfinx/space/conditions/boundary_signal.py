@@ -9,8 +9,10 @@ from ufl import classes
 from l1dolfinx.compat import geometry_dofmap
 from l1dolfinx.forms.cancellation import Guard
 from l1dolfinx.forms.factors import compile_factors, factors_agree
+from l1dolfinx.forms.inputs import reads, restored
 from l1dolfinx.forms.separation import ONE, separate_expression
-from l1dolfinx.space.conditions.dirichlet import Dirichlet, cell_dofs
+from l1dolfinx.runtime.owned import cell_entries
+from l1dolfinx.space.conditions.dirichlet import Dirichlet
 
 
 class Signal:
@@ -20,7 +22,7 @@ class Signal:
         self._condition, self._t, self._tolerance = condition, t, tolerance
         mesh, value, cells = condition.function_space.mesh, condition.value, condition.cells
         self._time = np.zeros(()) if t is None else t.value
-        self._is_timed = any(constant is t for constant in condition.constants)
+        self._is_timed = reads(t, value)
         terms = separate_expression(value, t, expand=False)
         self._multiplied_out = terms is None
         terms = (terms or separate_expression(value, t) or {}) if self._is_timed else {}
@@ -32,7 +34,7 @@ class Signal:
 
         self._constants = [constant.value for constant in condition.constants if constant is not t]
         self._arrays = [
-            (function.x.array, np.unique(cell_dofs(function.function_space, cells)))
+            (function.x.array, np.unique(cell_entries(function.function_space, cells)))
             for function in condition.functions
         ]
         self._arrays.append((mesh.geometry.x, np.unique(geometry_dofmap(mesh)[cells])))
@@ -81,9 +83,6 @@ class Signal:
         return rows, Guard(comm, rows, fields, self._tolerance, self._multiplied_out)
 
     def _written_at(self, time: float) -> np.ndarray:
-        now = self._time.copy()
-        try:
+        with restored(self._time):
             self._time[...] = time
             return self._condition.evaluate()
-        finally:
-            self._time[...] = now

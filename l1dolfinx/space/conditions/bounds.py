@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from l1dolfinx.errors import real_number
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import owned_size, owned_values
 from l1dolfinx.space.pointwise import is_nodal
 from l1dolfinx.space.sampling import is_callable
 
@@ -49,7 +49,7 @@ def _values(V: fem.FunctionSpace, bound: Any, default: float) -> np.ndarray:
     if isinstance(bound, fem.Function):
         if bound.function_space != V:
             raise ValueError("a function in bounds must belong to the function space of u")
-        return np.asarray(bound.x.array[: owned_size(V)])
+        return owned_values(bound)
     if isinstance(bound, fem.Constant) and bound.value.shape == ():
         return np.asarray(bound.value)
     try:

@@ -10,7 +10,7 @@ from ufl.algorithms.analysis import extract_arguments, extract_coefficients, ext
 
 from l1dolfinx import compat
 from l1dolfinx.runtime.collective import together
-from l1dolfinx.runtime.petsc import owned_size
+from l1dolfinx.runtime.owned import owned_size
 from l1dolfinx.space.sampling import as_expression, is_callable
 
 
@@ -84,12 +84,6 @@ class Dirichlet:
         if self.cells.size:
             self._function.interpolate(compiled or self._compiled, self.cells)
         return np.asarray(self._function.x.array[self._places])
-
-
-def cell_dofs(V: fem.FunctionSpace, cells: Any) -> np.ndarray:
-    """For each cell, the entries of a function's array that belong to it."""
-    table, size = V.dofmap.list[cells], V.dofmap.bs
-    return np.repeat(table * size, size, axis=1) + np.tile(np.arange(size), table.shape[1])
 
 
 def _checked_value(value: Any, V: fem.FunctionSpace) -> classes.Expr:

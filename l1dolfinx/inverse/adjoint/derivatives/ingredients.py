@@ -11,19 +11,13 @@ from dolfinx import fem
 
 from l1dolfinx.compat import expand_derivatives
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.watch import inputs_of, reads
 from l1dolfinx.forms.factors import compile_factor
+from l1dolfinx.forms.inputs import involves, reads
 from l1dolfinx.forms.memory.terms import Term
 from l1dolfinx.inverse.adjoint.derivatives.partials import PointSum, Total, directional, partials
 from l1dolfinx.inverse.adjoint.derivatives.slopes import Parameter
 from l1dolfinx.kernels.parameters import present
-from l1dolfinx.space.conditions.boundary_derivative import is_part
 from l1dolfinx.space.pointwise import Dofs
-
-
-def involves(part: Any, control: Any) -> bool:
-    """Whether a form or an expression holds the control, or a view of it."""
-    return any(is_part(item, control) for item in inputs_of(part))
 
 
 class Operand:

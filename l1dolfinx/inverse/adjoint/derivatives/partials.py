@@ -8,15 +8,14 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.analysis import extract_type
 
 from l1dolfinx.compat import expand_derivatives
-from l1dolfinx.equations.watch import inputs_of
+from l1dolfinx.forms.inputs import array_of, inputs_of, is_part
 from l1dolfinx.forms.quadrature import pinned_integrals
-from l1dolfinx.runtime.petsc import owned_size
-from l1dolfinx.space.conditions.boundary_derivative import array_of, is_part
+from l1dolfinx.runtime.owned import ghosted_vector, owned_sum
 from l1dolfinx.space.pointwise import Dofs
 
 Compile = Callable[[ufl.Form], fem.Form]
@@ -33,8 +32,7 @@ class Total:
         self.control, self._comm, self._vector = control, comm, None
         self.share = np.zeros(array_of(control).size)
         if isinstance(control, fem.Function):
-            dofmap = control.function_space.dofmap
-            self._vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
+            self._vector = ghosted_vector(control.function_space)
             self.share = self._vector.array
 
     def add(self, values: np.ndarray) -> None:
@@ -47,8 +45,7 @@ class Total:
         if self._vector is None:
             total = np.array(self._comm.allreduce(self.share)).reshape(self.control.ufl_shape)
         else:
-            self._vector.scatter_reverse(la.InsertMode.add)
-            total = self.share[: owned_size(self.control.function_space)].copy()
+            total = owned_sum(self._vector).copy()
         self.share[:] = 0
         return total
 

@@ -16,12 +16,12 @@ from scipy import sparse
 from scipy.linalg import blas
 
 from l1dolfinx.equations.equation import Equation
-from l1dolfinx.equations.memory.terms import load
-from l1dolfinx.equations.watch import inputs_of, reads
 from l1dolfinx.forms.factors import compile_factors
+from l1dolfinx.forms.inputs import inputs_of, reads
 from l1dolfinx.forms.quadrature import pinned_integrals
 from l1dolfinx.forms.separation import ONE, separate
 from l1dolfinx.inverse.adjoint.derivatives.partials import Partial, Total, derivatives
+from l1dolfinx.runtime.owned import load
 from l1dolfinx.space.fields import Fields
 
 _BLOCK = 64  # steps
