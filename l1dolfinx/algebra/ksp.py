@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from l1dolfinx.algebra.matrices.system import System
 from l1dolfinx.algebra.method import Demand, Method, SolverSettings
-from l1dolfinx.algebra.recovery import Caution, Trust, is_finite
+from l1dolfinx.algebra.passes import Passes
+from l1dolfinx.algebra.recovery import Caution, Trust
 from l1dolfinx.algebra.reuse import Reuse
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank
-from l1dolfinx.runtime.petsc import VectorPair, explain, reason_name
-from l1dolfinx.space.refinement import NullSpaceError, refine, require_solution
+from l1dolfinx.runtime.petsc import VectorPair, explain
 
 __all__ = ["LinearSolver", "SolverSettings"]
 
@@ -78,7 +74,8 @@ class LinearSolver:
         if transpose and not self._demand.transposes:
             system.require_transpose()
             self._demand = replace(self._demand, transposes=True)
-        while failure := self._attempt(system, vectors, b, x, guess, rtol, transpose):
+        passes = Passes(self._method, system, vectors, transpose, self._tally)
+        while failure := self._attempt(passes, b, x, guess, rtol):
             if any_rank(self._comm, [not np.isfinite(b).all()])[0]:
                 raise SolverError(
                     "the right-hand side is not finite; the source or the boundary data holds NaN "
@@ -143,9 +140,6 @@ class LinearSolver:
         """Drop the work vectors of the KSP or SNES `owner`, which an error has left locked."""
         self._method.unlock(owner)
 
-    def _iterates(self) -> bool:
-        return bool(self.ksp.getType() != "preonly")
-
     def _configure(self, system: System, driven: bool) -> None:
         if self._method.configure(system, self._demand, driven=driven):
             self._reuse = Reuse(self._method.choice.setup / self._method.choice.solve)
@@ -177,119 +171,30 @@ class LinearSolver:
         return fresh
 
     def _attempt(
-        self,
-        system: System,
-        vectors: VectorPair,
-        b: np.ndarray,
-        x: np.ndarray,
-        guess: Guess | None,
-        rtol: float | None,
-        transpose: bool,
+        self, passes: Passes, b: np.ndarray, x: np.ndarray, guess: Guess | None, rtol: float | None
     ) -> str:
         """One try at a solve. Returns what went wrong, if anything."""
+        method, system = self._method, passes.system
         try:
-            nested = self._prepare(system, vectors, transpose) and not self._method.choice.direct
-            rtol = self._method.tolerance(rtol)
+            fresh = self._prepare(system, passes.vectors, passes.transpose)
+            rtol, iterates = method.tolerance(rtol), method.iterates
             if self._demand.caution is Caution.PIVOTING:
                 guess = None  # extrapolation would let the part in a null space grow
-            if guess and self._iterates():
+            if guess and iterates:
                 guess(x)
+            nested = fresh and not method.choice.direct
             with self._tally.timing("solves"), self.options() if nested else nullcontext():
-                polish = system.is_shell and self._iterates() and not self._method.user.customized
+                polish = system.is_shell and iterates and not method.user.customized
                 start = system.fields.maxima(x).max() if polish and guess else 0.0
-                untested = self._run(vectors, transpose, b, x, rtol, warm=bool(guess))
+                untested = passes.run(b, x, rtol, warm=bool(guess))
                 self.count()
                 if polish:
-                    self._polish(system, vectors, transpose, b, x, rtol, start)
-                if self._iterates() or not self._trust.covers(system.fields, x):
-                    self._check(system, vectors, transpose, b, x, rtol, untested)
+                    passes.polish(b, x, rtol, start, self._trust)
+                if iterates or not self._trust.covers(system.fields, x):
+                    passes.check(b, x, rtol, self._trust, untested, self._reuse.stale)
         except PETSc.Error as error:
             self.unlock(self.ksp)
             return explain(error)
         except SolverError as error:
             return str(error)
         return ""
-
-    def _run(
-        self,
-        vectors: VectorPair,
-        transpose: bool,
-        b: np.ndarray,
-        x: np.ndarray,
-        rtol: float,
-        warm: bool = False,
-    ) -> bool:
-        """Run the KSP once. Returns whether it stopped without a test of convergence."""
-        self._method.run(vectors, b, x, rtol, warm, transpose)
-        code = self.ksp.getConvergedReason()
-        diverged, overflowed = any_rank(self._comm, (code < 0, not is_finite(x)))
-        if diverged:
-            code = self._comm.allreduce(code, MPI.MIN)
-            raise SolverError(reason_name(PETSc.KSP.ConvergedReason, code))
-        if overflowed:
-            raise SolverError("a solution that is not finite")
-        return bool(code == PETSc.KSP.ConvergedReason.CONVERGED_ITS)
-
-    def _polish(
-        self,
-        system: System,
-        vectors: VectorPair,
-        transpose: bool,
-        b: np.ndarray,
-        x: np.ndarray,
-        rtol: float,
-        start: float,
-    ) -> None:
-        """Solve again for the residual if need be, as a shell has no factors to fall back on.
-
-        The error is relative to `start`, the size of the guess, which a stiff step leaves far
-        behind. And on a fine mesh even a tiny error has a residual that `_check` would refuse.
-        """
-        fields, change = system.fields, np.empty_like(x)
-        for _ in range(3):
-            size = fields.maxima(x).max()
-            if not (shrunk := 0 < 30 * size < start) and self._trust.covers(fields, x):
-                return
-            residual = b - vectors.multiply(system.matrix, x, transpose=transpose)
-            error, load = fields.maxima(residual, b).max(axis=1)
-            if not (shrunk or error > 1e-2 * load > 0):
-                return
-            gain = min(1e-4, size / start if shrunk else 1)
-            self._run(vectors, transpose, residual, change, max(rtol, gain))
-            self._tally.iterations += self.ksp.getIterationNumber()
-            x += change
-            start = fields.maxima(change).max()
-
-    def _check(
-        self,
-        system: System,
-        vectors: VectorPair,
-        transpose: bool,
-        b: np.ndarray,
-        x: np.ndarray,
-        rtol: float,
-        untested: bool,
-    ) -> None:
-        """Mend the small fields of `x`, and raise if its true residual belies the KSP."""
-        fields, own = system.fields, self._method.user.customized
-        multiply = partial(vectors.multiply, system.matrix, transpose=transpose)
-        direct = not self._iterates()
-
-        def correct(residual: np.ndarray, change: np.ndarray, loosest: float) -> None:
-            self._run(vectors, transpose, residual, change, max(rtol, loosest))
-            self._tally.iterations += self.ksp.getIterationNumber()
-
-        try:
-            mended = refine(fields, multiply, system.diagonal, correct, b, x, rtol, direct=direct)
-        except NullSpaceError:
-            if self._reuse.stale and self._method.choice.direct:
-                raise  # iterations drift along it, and a factorization of its own does not
-            mended = False
-        # The residual of a solve that was asked to be rough can exceed b, and shows nothing.
-        rough = rtol > max(1e-7, self._method.tolerance(None))
-        if untested or not (rough or self._trust.covers(fields, x)):
-            share = 1.0 if own and not untested else 1e-2  # the user's solver may be a looser one
-            rounding = (1e-8 if own else 1e-11) if untested else math.inf
-            require_solution(fields, multiply, b, x, share, rounding)
-            if not (mended and direct):
-                self._trust.grant(fields, x)

@@ -69,6 +69,11 @@ class Method:
         self.stand_in: StandIn | None = None
         self._chosen_for: tuple[Any, ...] | None = None
 
+    @property
+    def iterates(self) -> bool:
+        """Whether `ksp` does more than apply its preconditioner."""
+        return bool(self.ksp.getType() != "preonly")
+
     def follow_user(self) -> None:
         """Take in what the user has set by hand."""
         if self.user.update():
@@ -178,7 +183,7 @@ class Method:
         """Solve into `x`. A Krylov method starts from it if it is `warm`."""
         ksp, stand_in = self.ksp, self.stand_in
         solve = ksp.solveTranspose if transpose and not stand_in else ksp.solve
-        if ksp.getType() == "preonly":
+        if not self.iterates:
             vectors.call(solve, b, x)
             return
         if warm and ksp.getType() == "cg" and not self.user.exist:

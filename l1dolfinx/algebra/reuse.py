@@ -71,4 +71,4 @@ class Reuse:
         """Far from the factorized matrix, a small preconditioned residual is no small error."""
         now, then = system.profile(), self._profile
         far = (now > _DRIFT * then).any() or (then > _DRIFT * now).any()
-        return not any_rank(system.V.mesh.comm, [bool(far)])[0]
+        return not any_rank(system.comm, [bool(far)])[0]

@@ -91,7 +91,7 @@ class ChosenSteps:
         self.position, self._anchors = position, [position]
 
     def _step(self, undisturbed: bool) -> Position:
-        scene = self._scene
+        scene, request = self._scene, self._scene.request
         if scene.index == 0:
             self._dynamics = WholeEquation(scene)
             self._anchor_at(self._dynamics.start())
@@ -99,21 +99,20 @@ class ChosenSteps:
         elif not undisturbed:
             self._take_in_changes()
         if self._integrator is None:
-            request = scene.request
             assert request.rtol is not None
-            arguments = scene.stops(), request.rtol, request.atol, scene.records
+            arguments = scene.stops(), request.rtol, request.atol, request.records
             self._integrator = Integrator(self._dynamics, *arguments)
         assert self.position is not None
         if not undisturbed:
             self._dynamics.disturb()
         with scene.equation.tally.timing("history"):
-            if scene.schedule is None:
+            if request.schedule is None:
                 # `update` may read Python data that has changed, which only a repeated run shows.
                 seen = [self.position] * scene.model.runs_user_code
                 position = self._integrator.advance(self.position, self._anchors + seen)
             else:
-                first = bisect_right(scene.schedule, scene.time, key=lambda substep: substep.time)
-                position = next(self._integrator.follow(self.position, scene.schedule[first:]))
+                first = bisect_right(request.schedule, scene.time, key=lambda substep: substep.time)
+                position = next(self._integrator.follow(self.position, request.schedule[first:]))
         self._dynamics.leave_at(position.time, position.values)
         # The run holds a substep's start and end, the latest grid time, and where it would repeat.
         self.vectors = max(self.vectors, 3 * self._integrator.widest + self._anchors[-1].vectors)

@@ -12,9 +12,9 @@ from l1dolfinx.errors import SolverError
 from l1dolfinx.evolution.chosen import ChosenSteps
 from l1dolfinx.evolution.fixed import FixedSteps
 from l1dolfinx.evolution.method import GiveWay, Method, Pulse, State
-from l1dolfinx.evolution.propagation.plan import require_valid
 from l1dolfinx.evolution.propagation.propagator import Decayed, Propagator
 from l1dolfinx.evolution.propagation.shifted import ShiftedSolvers
+from l1dolfinx.evolution.propagation.validity import require_valid
 from l1dolfinx.evolution.scene import Scene
 from l1dolfinx.forms.inputs import data_of, restored
 from l1dolfinx.runtime.collective import any_rank
@@ -37,7 +37,7 @@ class Evolution:
     """
 
     def __init__(self, scene: Scene) -> None:
-        self.scene, self._requested = scene, scene.request.method
+        self.scene = scene
         self._stepping = FixedSteps if scene.request.rtol is None else ChosenSteps
         self._recipe: Discretization | None = None
         self._solvers = ShiftedSolvers(scene)
@@ -66,7 +66,7 @@ class Evolution:
             scene.show(*shown)
             raise
         self.name = "krylov" if self._requested == "krylov" else "stepping"
-        self._initial, self._considered = state.initial, self._requested == "stepping"
+        self._initial, self._considered = state.initial, False
         self.reason, self._warned = "", False
         scene.roots.forget()
         self._settle()
@@ -95,11 +95,6 @@ class Evolution:
             if isinstance(self.method, Propagator):
                 self._guarded(self.method.require_unchanged)
         return self.method if isinstance(self.method, Propagator) else None
-
-    def prefer_stepping(self, reason: str) -> None:
-        """Leave the propagator out of this run, unless the user has asked for it."""
-        if self._requested == "auto" and not self._considered:
-            self._considered, self.reason = True, reason
 
     def advance(self, stop: int, undisturbed: bool, pulse: Pulse, show_terms: bool = True) -> None:
         """Go toward grid index `stop`, as `Method.advance` does."""
@@ -133,6 +128,10 @@ class Evolution:
         self._solvers.destroy()
         self.scene.roots.destroy()
 
+    @property
+    def _requested(self) -> str:
+        return self.scene.request.method
+
     def _check(self) -> None:
         """Refuse now what the first step would, as far as the data is there yet."""
         scene = self.scene
@@ -160,7 +159,7 @@ class Evolution:
 
     def _consider(self) -> None:
         scene, named = self.scene, self._requested == "krylov"
-        if self._considered:
+        if self._considered or self._requested == "stepping":
             return
         try:
             initial = scene.values if scene.index == 0 else self._initial

@@ -19,7 +19,12 @@ Pulse = Callable[[int], bool]
 
 @dataclass(frozen=True)
 class Request:
-    """The user's choices about time. See `FractionalProblem`."""
+    """The user's choices about time, as `FractionalProblem` has them, and those of a fit.
+
+    Attributes:
+        records: Whether runs with `rtol` keep their substeps, for `Method.schedule`.
+        schedule: Substeps that runs with `rtol` are to take from step 0, in place of choosing any.
+    """
 
     grid: TimeGrid
     scheme: str
@@ -28,6 +33,8 @@ class Request:
     tolerance: float
     rtol: float | None
     atol: float
+    records: bool = False
+    schedule: Sequence[Substep] | None = None
 
 
 @dataclass(frozen=True)
@@ -119,7 +126,7 @@ class Method(Protocol):
         """The memory terms at the latest step, or None before the first."""
 
     def schedule(self) -> Sequence[Substep]:
-        """With `rtol`, the substeps that lead to the latest step, if the scene `records` them."""
+        """With `rtol`, the substeps that lead to the latest step, if the request `records` them."""
 
     def state(self) -> State:
         """The present state, mostly as views."""

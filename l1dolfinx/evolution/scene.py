@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,6 @@ from l1dolfinx.kernels.parameters import is_constant
 from l1dolfinx.runtime.collective import any_rank, together
 from l1dolfinx.temporal.discretization import Discretization
 from l1dolfinx.temporal.grid import shortest_step
-from l1dolfinx.temporal.modal.position import Substep
 from l1dolfinx.temporal.modal.rule import Mixture
 from l1dolfinx.temporal.modal.stops import Stops
 from l1dolfinx.temporal.operation import Operation
@@ -30,8 +30,6 @@ class Scene:
     Attributes:
         values: A view of the owned values of the unknown.
         index: The grid index that they belong to.
-        records: Whether runs with `rtol` keep their substeps, for `Method.schedule`.
-        schedule: Substeps that runs with `rtol` are to take from step 0, in place of choosing any.
     """
 
     def __init__(self, roots: Roots, request: Request) -> None:
@@ -40,8 +38,6 @@ class Scene:
         self.values, self.index = self.model.u.x.array[: self.equation.vectors.size], 0
         self._vector, t = self.model.u.x, self.model.t
         self._time = np.zeros(()) if t is None else t.value
-        self.records = False
-        self.schedule: Sequence[Substep] | None = None
         self._frozen_data, self._frozen = data_of(*self.model.structure.frozen), [b""]
         self._recipe: tuple[Any, Any] = None, None  # some operations, and what they were made into
         self._stops: Stops | None = None
@@ -50,6 +46,15 @@ class Scene:
     def time(self) -> float:
         """The present grid time."""
         return float(self.grid.times[self.index])
+
+    @contextmanager
+    def requesting(self, **changes: Any) -> Iterator[None]:
+        """Change the request for the runs that begin and end inside the block."""
+        before, self.request = self.request, replace(self.request, **changes)
+        try:
+            yield
+        finally:
+            self.request = before
 
     def show(self, index: int, values: np.ndarray) -> None:
         """Put `values` in u, and their time in t."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -140,11 +141,13 @@ def _schedule(problem: FractionalProblem, controls: Sequence[Control]) -> Sequen
     It leaves u and the controls changed.
     """
     evolution = evolution_of(problem)
-    scene, recording = evolution.scene, evolution.scene.records
-    if scene.schedule is not None:
-        return scene.schedule
-    try:
-        scene.records, moved = True, scene.values.any()
+    scene = evolution.scene
+    if scene.request.schedule is not None:
+        return scene.request.schedule
+    with ExitStack() as stack:
+        stack.callback(problem.reset)
+        stack.enter_context(scene.requesting(records=True))
+        moved = scene.values.any()
         problem.solve(progress=False)
         if not any_rank(scene.comm, [moved or scene.values.any()])[0]:
             # Any substeps suit a solution that stays 0. Take those of one that is just above it.
@@ -153,9 +156,6 @@ def _schedule(problem: FractionalProblem, controls: Sequence[Control]) -> Sequen
             problem.reset()
             problem.solve(progress=False)
         return evolution.method.schedule()
-    finally:
-        scene.records = recording
-        problem.reset()
 
 
 def _result(control: Control, values: np.ndarray, comm: Any) -> Any:

@@ -1,5 +1,6 @@
 """Taylor tests of `gradient` for every kind of control, against forward runs alone."""
 
+from dataclasses import replace
 from math import gamma
 
 from mpi4py import MPI
@@ -171,7 +172,8 @@ def test_a_wave_through_very_short_substeps(rod, order):
     times = [*np.linspace(0, 0.5, 11)[1:], *short, *(2 * short[-1] - short[-2::-1]), 0.6, 0.7]
     with rod.problem(F, l1.TimeGrid([0, 0.5, 0.7]), rtol=1e-6, method="stepping") as problem:
         schedule = [Substep(time, time, 2, k == 0) for k, time in enumerate(times)]
-        evolution_of(problem).scene.schedule, initial = schedule, rod.u.x.array.copy()
+        scene, initial = evolution_of(problem).scene, rod.u.x.array.copy()
+        scene.request = replace(scene.request, schedule=schedule)
         (slope,) = l1.gradient(problem, [rod.speed], {rod.points: np.ones_like})
         sums = []
         for rod.speed.value in 0.301, 0.299:

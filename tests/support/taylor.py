@@ -75,12 +75,12 @@ def check_gradient(problem, controls, probes, *, step=1e-3, rtol=2e-6, downward=
     gradients = l1.gradient(problem, controls, {probe: weigh(probe) for probe in probes})
     assert np.array_equal(u.x.array, initial) and problem.stats.steps == 0
     middle = sum(np.sum(weights[probe] * probe.values) for probe in probes)
-    scene = evolution_of(problem).scene
+    scene, schedule = evolution_of(problem).scene, None
     if scene.request.rtol is not None:
         rtol = max(rtol, scene.request.rtol / 200)  # the solves of such runs are not exact
-        scene.records = True
-        problem.solve()
-        scene.schedule = evolution_of(problem).method.schedule()
+        with scene.requesting(records=True):
+            problem.solve()
+        schedule = evolution_of(problem).method.schedule()
 
     def value(control, change):
         u.x.array[:] = initial
@@ -89,7 +89,8 @@ def check_gradient(problem, controls, probes, *, step=1e-3, rtol=2e-6, downward=
         if isinstance(control, fem.Function):
             control.x.scatter_forward()
         problem.reset()
-        problem.solve(probes=probes)
+        with scene.requesting(schedule=schedule):
+            problem.solve(probes=probes)
         entries(control)[:] = before
         if isinstance(control, fem.Function):
             control.x.scatter_forward()
@@ -110,5 +111,5 @@ def check_gradient(problem, controls, probes, *, step=1e-3, rtol=2e-6, downward=
         assert abs(remainders[1]) <= abs(remainders[0]) / 3.7 + floor, (k, remainders, slope)
         extrapolated = rises @ np.array([1, -12, 32]) / 3
         assert abs(extrapolated - slope) <= floor, (k, extrapolated, slope)
-    u.x.array[:], scene.schedule = initial, None
+    u.x.array[:] = initial
     problem.reset()

@@ -32,7 +32,7 @@ class System:
     """
 
     def __init__(self, V: fem.FunctionSpace, fixed: np.ndarray, operator: Operator | None) -> None:
-        self.V, self._comm, self.operator, self.fields = V, V.mesh.comm, operator, Fields(V)
+        self.comm, self.operator, self.fields = V.mesh.comm, operator, Fields(V)
         self.fixed = self._dirichlet = fixed
         self.is_shell = operator is not None and operator.is_shell
         self.sparse: Any = None
@@ -40,7 +40,7 @@ class System:
         self.diagonal = np.empty(0)
         self.version = 0
         self.symmetric = self.positive = False
-        self._sum, self._vectors = MatrixSum(self._comm), VectorPair(V)
+        self._sum, self._vectors = MatrixSum(self.comm), VectorPair(V)
         self._tested: dict[int, float] = {}  # the factors at which `_skew` was found
         self._skew = False
 
@@ -106,7 +106,7 @@ class System:
         self.matrix = self.sparse = sparse
         if self.operator and self.is_shell:
             context = _ShellSum(sparse, self.operator.matrix, self.fixed)
-            self.matrix = PETSc.Mat().createPython(sparse.getSizes(), context, self._comm)
+            self.matrix = PETSc.Mat().createPython(sparse.getSizes(), context, self.comm)
             self.matrix.setUp()
 
     def _classify(self, factors: dict[int, float]) -> None:
@@ -114,7 +114,7 @@ class System:
         moved = factors.keys() != self._tested.keys() or not all(
             abs(factors[key] - then) <= abs(then) / 2 for key, then in self._tested.items()
         )
-        moved, indefinite = any_rank(self._comm, [moved, not self.diagonal.min(initial=1) > 0])
+        moved, indefinite = any_rank(self.comm, [moved, not self.diagonal.min(initial=1) > 0])
         if moved:
             self._skew, self._tested = self._is_skew(), factors
         self.positive = not indefinite

@@ -119,21 +119,9 @@ class Test:
         suspect = open & ~found & (sizes <= (self._tiny() if stuck else 1e-7 * self._norms))
         if suspect.any():
             push = 1e3 * previous * (self._fields.spread(suspect) if stuck else 1.0)
-            suspect &= self._response(point, push, held, 0.0) <= 1e3 * sizes / 4
-            remainder = point.problem.equation.remainder
-            if suspect.any() and remainder and remainder.is_abrupt:
-                # A switch on u passes that trial too. But away from it, nothing is erratic.
-                beside = Iterate(point.problem, point.values + push, point.change + push)
-                base = beside.correction(held) - push
-                gaps = [self._response(point, share * push, held, base) for share in (1.37, 1.91)]
-                suspect &= ~(np.maximum(*gaps) < sizes / 100)
-            found |= suspect
+            found |= self._is_erratic(point, push, held, sizes, suspect)
         if sizes.size > 1 and (suspect := open & ~found & (sizes <= self._tiny())).any():
-            correction = point.correction(held)
-            known = np.abs(correction) * self._fields.spread(found | ~open)
-            push = self._fields.noise * (1e-14 * np.abs(point.values) + known)
-            push[point.problem.equation.system.fixed] = 0
-            found |= suspect & (sizes <= 10 * self._response(point, push, held, correction))
+            found |= suspect & (sizes <= 10 * self._spilled(point, held, found | ~open))
         self.noise = np.where(found, np.maximum(sizes, self.noise), self.noise)
         # Only a trial may raise it, or a switch on u would pass for noise that grows with the step.
         shown = found & ~familiar & (sizes > 1e-7 * self._norms)
@@ -142,14 +130,31 @@ class Test:
         self._allowed = self._relative * self._norms + self._floor
         return bool(found.any())
 
-    def _response(
-        self, point: Iterate, push: np.ndarray, held: np.ndarray | None, base: Any
+    def _is_erratic(
+        self, point: Iterate, push: np.ndarray, held: Any, sizes: np.ndarray, suspect: np.ndarray
     ) -> np.ndarray:
-        """How far the correction after a `push` is from `base` plus that push."""
-        moved = Iterate(point.problem, point.values + push, point.change + push)
-        if not np.isfinite(self._fields.maxima(moved.residual)).all():
-            return np.full(self._fields.count, np.nan)
-        return np.asarray(self._fields.norms(moved.correction(held) - push - base)[0])
+        """In which `suspect` fields the Jacobian undoes a `push` far better than `sizes` imply."""
+        miss, remainder = _miss(point, push, held), point.problem.equation.remainder
+        suspect = suspect & (self._fields.norms(miss)[0] <= 1e3 * sizes / 4)
+        if suspect.any() and remainder and remainder.is_abrupt:
+            # A switch on u passes that trial too. But away from it, nothing is erratic.
+            gaps = [_miss(point, share * push, held) - miss for share in (1.37, 1.91)]
+            suspect &= ~(self._fields.norms(*gaps).max(axis=0) < sizes / 100)
+        return np.asarray(suspect)
+
+    def _spilled(self, point: Iterate, held: Any, settled: np.ndarray) -> np.ndarray:
+        """How far each field's correction moves with the last digits of the `settled` ones."""
+        correction = point.correction(held)
+        known = np.abs(correction) * self._fields.spread(settled)
+        push = self._fields.noise * (1e-14 * np.abs(point.values) + known)
+        push[point.problem.equation.system.fixed] = 0
+        return np.asarray(self._fields.norms(_miss(point, push, held) - correction)[0])
 
     def _tiny(self) -> np.ndarray:
         return np.asarray(1e-6 * self._norms + 1e-10 * max(1.0, self._norms.max()))
+
+
+def _miss(point: Iterate, push: np.ndarray, held: np.ndarray | None) -> np.ndarray:
+    """The correction after a `push`, less that push. NaN if the form is not defined there."""
+    moved = point.pushed(push)
+    return moved.correction(held) - push if moved.is_finite() else np.full(push.size, np.nan)

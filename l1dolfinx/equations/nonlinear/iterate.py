@@ -56,6 +56,10 @@ class Iterate:
         """The next iterate."""
         return self.problem.at(self.values - correction, self.change - correction)
 
+    def pushed(self, push: np.ndarray) -> Iterate:
+        """A point beside this one, for a trial. It may lie outside the bounds."""
+        return Iterate(self.problem, self.values + push, self.change + push)
+
     def root(self, noise: Any = 0.0) -> Root:
         """This point as the solution."""
         terms, origins = self._equation.terms, self.problem.step.origins
@@ -82,6 +86,10 @@ class Iterate:
             residual[self._equation.fixed] = 0
             self._residual = residual
         return self._residual
+
+    def is_finite(self) -> bool:
+        """Whether the residual is, on all ranks."""
+        return bool(np.isfinite(self._equation.fields.maxima(self.residual)).all())
 
     def linearize(self) -> None:
         """Assemble the Jacobian here."""

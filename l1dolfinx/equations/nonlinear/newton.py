@@ -7,20 +7,23 @@ branch, and must end close to the guess. On any doubt it starts again from the l
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.nonlinear.active_set import ActiveSet
 from l1dolfinx.equations.nonlinear.convergence import Test
 from l1dolfinx.equations.nonlinear.iterate import Iterate, Problem
+from l1dolfinx.equations.nonlinear.kept import KeptJacobian
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.temporal.operation import Accuracy, Root
 
 _SLOW = 0.25  # a rate of contraction at which the Jacobian no longer describes the equation
-_PRICE = 12.0  # of a Jacobian and its factorization, in iterations
+ADVICE = (
+    "check that the data is finite and the solution does not blow up, then try more steps, a "
+    'graded grid, rtol, or a larger "snes_max_it" or another "snes_linesearch_type" in '
+    "petsc_options"
+)
 
 
 class Failure(Exception):
@@ -36,31 +39,29 @@ class Newton:
 
     def __init__(self, equation: Equation) -> None:
         self._equation, self._fields = equation, equation.fields
-        self._active = ActiveSet(equation)
+        self._active, self._jacobian = ActiveSet(equation), KeptJacobian(equation)
         self._held: np.ndarray | None = None  # the dofs at their bounds
-        self._latest = np.empty(0)  # the root
         self.iterations = 0
         self.forget()
 
     def forget(self) -> None:
         """Trust nothing that earlier steps have shown."""
-        self._has_jacobian = False
+        self._jacobian.forget()
         self._noise = np.zeros(self._fields.count)
-        self._renewed()
 
     def solve(self, problem: Problem, guess: np.ndarray | None, accuracy: Accuracy) -> Root:
         """The root, given a `guess` of its change from the base. Raises `SolverError`."""
         remainder, self.iterations = self._equation.remainder, 0
-        doubt = bool(remainder) and self._is_in_doubt(problem, guess)
+        doubt = self._jacobian.is_in_doubt(problem, guess)
         test = Test(self._fields, accuracy, self._noise)
         with np.errstate(all="ignore"):
             root = None
-            if self._has_jacobian and remainder:
+            if self._jacobian.exists and remainder:
                 root = self._short_cut(problem, guess, test, doubt)
             if root is None:
                 root = self._search(problem.start(None if remainder else guess), test)
-            self._noise, self._latest = test.lasting, root.values
-            self._keep_up(root)
+            self._noise = test.lasting
+            self._jacobian.keep_up(root, self.iterations)
         return root.root(test.noise)
 
     def correct(self, problem: Problem, guess: np.ndarray) -> Root:
@@ -79,12 +80,23 @@ class Newton:
             root = self._iterate(problem.start(guess), test, kept=True, doubt=doubt)
             if guess is None or test.has_barely_moved or self._is_foreseen(root, guess):
                 return root
-            self._rate = 1.0
+            self._jacobian.rate = 1.0
             return self._iterate(problem.start(None), test, kept=True, doubt=doubt)
         except (Failure, SolverError) as error:
             if error.__cause__:  # a callback of the user's has raised
                 raise
             return None
+
+    def _is_foreseen(self, root: Iterate, guess: np.ndarray) -> bool:
+        """Whether the root is, at every dof, close to the guess or to the base."""
+        miss = np.abs(root.change - guess)
+        miss[self._equation.system.fixed] = 0
+        largest_miss, largest_change, size = self._fields.maxima(miss, root.change, root.values)
+        floor = 1e-6 * largest_change + 1e-12 * size + 100 * self._noise
+        if (largest_miss <= floor).all():
+            return True
+        room = 0.3 * np.abs(root.change) + 1e-2 * np.abs(root.values) + self._fields.spread(floor)
+        return not any_rank(self._equation.comm, [bool((miss > room).any())])[0]
 
     def _search(self, start: Iterate, test: Test) -> Iterate:
         # Full steps come first, as in plain Newton's method. They can overshoot, for one into the
@@ -93,7 +105,7 @@ class Newton:
             try:
                 return attempt(start, test)
             except (Failure, SolverError) as error:
-                self._has_jacobian, failure = False, str(error)
+                self._jacobian.exists, failure = False, str(error)
                 if error.__cause__ or (
                     not self._equation.remainder and isinstance(error, SolverError)
                 ):
@@ -106,14 +118,15 @@ class Newton:
         self, point: Iterate, test: Test, kept: bool = False, doubt: bool = False
     ) -> Iterate:
         """Full steps, with the `kept` Jacobian or with a new one wherever that is slow."""
-        exact, limited = self._equation.remainder is None, point.problem.limits is not None
+        remainder, jacobian = self._equation.remainder, self._jacobian
+        exact, limited = remainder is None, point.problem.limits is not None
         before, renew, allowance = None, not (kept or exact), 100 if test.accuracy.patient else 12
-        abrupt = not exact and self._equation.remainder.is_abrupt  # type: ignore[union-attr]
+        abrupt = remainder is not None and remainder.is_abrupt
         previous, least_rate, climbs = point.change, 0.0, 0
         self._active.begin()
         for count in range(20_000):
             if renew:
-                self._linearize(point)
+                jacobian.renew(point)
             if self._set_matrix(point) and not test.is_small():
                 before, allowance = None, allowance + 1  # no rate compares two sets of bounds
             after, correction, sizes = self._try(point, test)
@@ -127,7 +140,7 @@ class Newton:
                 rate = test.rate(sizes, before)
                 if rate > _SLOW and not test.is_met(sizes, 0.5):
                     if test.takes_for_rounding(point, sizes, previous, self._held):
-                        rate = self._rate
+                        rate = jacobian.rate
                     elif kept or (rate > 1 and not test.accuracy.patient):
                         raise Failure("DIVERGED_DTOL")
                     elif count > 10 and test.may_be_rounding:
@@ -135,19 +148,19 @@ class Newton:
                     elif not (renew or exact):
                         # This far from the root, only Newton's own step may be taken.
                         renew = True
-                        self._linearize(point)
+                        jacobian.renew(point)
                         self._set_matrix(point)
                         after, correction, sizes = self._try(point, test)
                 # A new Jacobian converges quadratically.
                 power = 3 if test.is_small() else 2
-                self._rate = rate**power if renew else max(rate, least_rate)
+                jacobian.rate = rate**power if renew else max(rate, least_rate)
             self.iterations, kept = self.iterations + 1, kept and not renew
             # Bounds are verified only by a correction that is itself small.
-            if test.is_met(sizes, 0.5 if limited else self._rate, None if renew else before):
-                if kept and (doubt or self._unchecked > 16 or count > 2) and not self._fits(point):
+            if test.is_met(sizes, 0.5 if limited else jacobian.rate, None if renew else before):
+                if kept and (doubt or count > 2) and not jacobian.fits(point):
                     raise Failure("DIVERGED_JACOBIAN_DOMAIN")
                 # Across a kink, even the Jacobian of the iterate before can be far too large.
-                if kept or renew or not abrupt or self._fits(point):
+                if kept or renew or not abrupt or jacobian.fits(point):
                     return after
                 point, previous, before, renew = after, correction, None, True
                 continue
@@ -176,7 +189,7 @@ class Newton:
         """Steps that are halved until the next correction is smaller, whatever the scaling."""
         self._active.begin(leaps=False)
         for _ in range(100):
-            self._linearize(point)
+            self._jacobian.renew(point)
             self._set_matrix(point)
             after, correction, sizes = self._try(point, test)
             self.iterations += 1
@@ -185,20 +198,23 @@ class Newton:
                     return after
                 point = after
                 continue
-            weights = test.weights(point, sizes)
-            for length in 0.5 ** np.arange(30):
-                after = point.minus(length * correction)
-                if np.isfinite(self._fields.maxima(after.residual)).all():
-                    (next_sizes,) = self._fields.norms(after.correction(self._held))
-                    if np.hypot.reduce(weights * next_sizes) <= (1 - length / 4) * np.hypot.reduce(
-                        weights * sizes
-                    ):
-                        point = after
-                        break
-            else:
-                if not test.takes_for_rounding(point, sizes, correction, self._held, stuck=True):
-                    raise Failure("DIVERGED_LINE_SEARCH")
+            if damped := self._damped(point, correction, test.weights(point, sizes), sizes):
+                point = damped
+            elif not test.takes_for_rounding(point, sizes, correction, self._held, stuck=True):
+                raise Failure("DIVERGED_LINE_SEARCH")
         raise Failure("DIVERGED_MAX_IT")
+
+    def _damped(
+        self, point: Iterate, correction: np.ndarray, weights: np.ndarray, sizes: np.ndarray
+    ) -> Iterate | None:
+        before = np.hypot.reduce(weights * sizes)
+        for length in 0.5 ** np.arange(30):
+            after = point.minus(length * correction)
+            if after.is_finite():
+                (next_sizes,) = self._fields.norms(after.correction(self._held))
+                if np.hypot.reduce(weights * next_sizes) <= (1 - length / 4) * before:
+                    return after
+        return None
 
     def _set_matrix(self, point: Iterate) -> bool:
         """Returns whether other dofs than before are held at their bounds."""
@@ -209,63 +225,3 @@ class Newton:
         before, self._held = self._held, self._active.choose(point)
         equation.set_matrix(leading, self._held)
         return any_rank(equation.comm, [not np.array_equal(before, self._held)])[0]  # type: ignore[arg-type]
-
-    def _linearize(self, point: Iterate) -> None:
-        point.linearize()
-        self._has_jacobian = True
-        self._renewed()
-
-    def _renewed(self) -> None:
-        self._rate = 0.5  # as last measured, and then aged
-        self._spent, self._steps, self._usual, self._unchecked = _PRICE, 0, 0.0, 0
-
-    def _keep_up(self, root: Iterate) -> None:
-        """Renew the Jacobian once steps cost more than their average, its own price included."""
-        self._spent, self._steps = self._spent + self.iterations, self._steps + 1
-        self._usual += 0.3 * (self.iterations - self._usual)
-        self._rate, self._unchecked = 1.2 * max(self._rate, 1e-4), self._unchecked + 1
-        if self._equation.remainder and self._usual * self._steps > self._spent:
-            self._linearize(root)
-
-    def _is_in_doubt(self, problem: Problem, guess: np.ndarray | None) -> bool:
-        """Whether anything but the iteration can have moved the true Jacobian from the kept one."""
-        remainder, fixed, base = self._equation.remainder, self._equation.fixed, problem.step.base
-        assert remainder is not None
-        if remainder.is_abrupt or guess is None:
-            return True
-        jumps = remainder.watch.changed() or not np.array_equal(base, self._latest)
-        if fixed.size and not jumps:
-            change = problem.boundary_values - base[fixed]
-            jumps = bool((np.abs(change - guess[fixed]) > 0.1 * np.abs(change) + 1e-300).any())
-        return any_rank(self._equation.comm, [jumps])[0]
-
-    def _is_foreseen(self, root: Iterate, guess: np.ndarray) -> bool:
-        """Whether the root is, at every dof, close to the guess or to the base."""
-        miss = np.abs(root.change - guess)
-        miss[self._equation.system.fixed] = 0
-        largest_miss, largest_change, size = self._fields.maxima(miss, root.change, root.values)
-        floor = 1e-6 * largest_change + 1e-12 * size + 100 * self._noise
-        if (largest_miss <= floor).all():
-            return True
-        room = 0.3 * np.abs(root.change) + 1e-2 * np.abs(root.values) + self._fields.spread(floor)
-        return not any_rank(self._equation.comm, [bool((miss > room).any())])[0]
-
-    def _fits(self, point: Iterate) -> bool:
-        """Whether no row of the kept Jacobian is far too large, which would hide its error."""
-        equation, fields, self._unchecked = self._equation, self._fields, 0
-        system = equation.system
-        push: Any = 1e-7 * fields.spread(fields.maxima(point.values)[0]) * fields.noise
-        push[system.fixed] = 0
-        moved = Iterate(point.problem, point.values + push, point.change + push)
-        expected = equation.vectors.multiply(system.matrix, push)
-        gap = np.abs(moved.residual - point.residual - expected)
-        gap[system.fixed] = 0
-        wrong = gap > 0.5 * (np.abs(expected) + np.abs(system.diagonal * push)) / 1.5
-        return not any_rank(equation.comm, [bool((wrong & (push != 0)).any())])[0]
-
-
-ADVICE = (
-    "check that the data is finite and the solution does not blow up, then try more steps, a "
-    'graded grid, rtol, or a larger "snes_max_it" or another "snes_linesearch_type" in '
-    "petsc_options"
-)

@@ -135,7 +135,7 @@ class ChosenCourse:
         both = SmallEquation(scene, joint, plan.operations)
 
         def run() -> tuple[Sequence[Substep], list[Position], int]:
-            if (given := scene.schedule) is None:
+            if (given := scene.request.schedule) is None:
                 return both.choose()
             return given, [position.summary() for position in both.follow(given)], len(given)
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,6 +66,9 @@ class Runs:
         self.start, self._ends = np.concatenate(parts), np.cumsum([part.size for part in parts])
         self._initial, self._request = problem.u.x.array.copy(), scene.request
         self.rtol, self.noise = self._request.rtol, self._request.tolerance
+        work, self._method = scene.model.settings.work, self._request.method
+        if self.rtol and self._method == "auto" and work.unknowns <= _SMALL[work.dimension]:
+            self._method = "stepping"
         self.count, self.failure = 0, ""
         self.bar: Any = None
         self._frozen: tuple[Any, Any] = None, None  # substeps, and the switches that they land on
@@ -98,8 +101,7 @@ class Runs:
         if moved != (switches := self._switches()):
             self.noise = self.rtol
             return self._run(point, self._solve)
-        with self._changed(records=True, request=replace(self._request, rtol=rtol or self.rtol)):
-            run = self._run(point, self._solve)
+        run = self._run(point, self._solve, records=True, rtol=rtol or self.rtol)
         evolution = evolution_of(self.problem)
         schedule = list(evolution.method.schedule())
         if self._update_jumps(point, nearby, [substep.data_time for substep in schedule]):
@@ -118,10 +120,8 @@ class Runs:
         try:
             self.assign(point)
             schedule, switches = self._frozen
-            with self._changed(
-                schedule=schedule if schedule and switches == self._switches() else None
-            ):
-                return self._run(point, action or self._solve)
+            serves = schedule and switches == self._switches()
+            return self._run(point, action or self._solve, schedule=schedule if serves else None)
         except FAILURES as error:
             self.failure = str(error)
             return None
@@ -144,17 +144,6 @@ class Runs:
     @property
     def _scene(self) -> Scene:
         return evolution_of(self.problem).scene
-
-    @contextmanager
-    def _changed(self, **attributes: Any) -> Iterator[None]:
-        self.problem.reset()
-        scene = self._scene
-        before = {name: getattr(scene, name) for name in attributes}
-        vars(scene).update(attributes)
-        try:
-            yield
-        finally:
-            vars(scene).update(before)
 
     def _switches(self) -> bytes:
         return self._scene.stops().events.tobytes()
@@ -179,13 +168,10 @@ class Runs:
         return any_rank(self.comm, [bool((gaps > 0.1 * sizes).any())])[0]
 
     def _solve(self) -> None:
-        V = self.problem.u.function_space
-        dofs = V.dofmap.index_map.size_global * V.dofmap.index_map_bs
-        if self.rtol and dofs <= _SMALL.get(V.mesh.topology.dim, 0):
-            evolution_of(self.problem).prefer_stepping("a fit of a small problem")
         self.problem.solve(probes=[series.probe for series in self.data], progress=False)
 
-    def _run(self, point: np.ndarray, action: Callable[[], object]) -> Run:
+    def _run(self, point: np.ndarray, action: Callable[[], object], **changes: Any) -> Run:
+        """With `changes` to the problem's request."""
         self.assign(point)
         self.problem.reset()
         for series in self.data:
@@ -193,7 +179,8 @@ class Runs:
         self.count += 1
         with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
             warnings.simplefilter("always")
-            action()
+            with self._scene.requesting(method=self._method, **changes):
+                action()
             self._require_untouched(point)
             curves = self.comm.bcast([series.probe.values for series in self.data])
             pairs = list(zip(self.data, curves, strict=True))
