@@ -334,6 +334,23 @@ def test_a_brief_pulse_in_a_form_is_found():
     assert cases.distance(whole(u), np.exp(-0.3 * eigenvalue**0.5) * initial) < 1e-3
 
 
+def test_the_propagator_weighs_the_stiff_rows_of_a_penalty_term_or_refuses():
+    V, grid = cases.space(2, 8), l1.TimeGrid.uniform(0.1, 20)
+    form, (*_, penalty, _) = energy(V, 1, 0, 0, 1e8)
+    A = l1.fractional_laplacian(V, 0.9, form=form)
+
+    def solved(method):
+        u = cases.function(V, lambda x: 1.0 * (x[0] < 0.4))
+        F = l1.caputo(u, 0.6) * ufl.TestFunction(V) * dx
+        with l1.FractionalProblem(F, u, grid, operator=A, method=method) as problem:
+            return whole(problem.solve())
+
+    assert cases.distance(solved("krylov"), solved("stepping")) < 1e-10
+    penalty.value = 1e12
+    with pytest.raises(l1.SolverError, match="rows of the matrix differ in size"):
+        solved("krylov")
+
+
 @long
 def test_a_penalty_term_costs_no_digits():
     V = cases.space(2, 4)

@@ -169,10 +169,15 @@ class Projection:
         """The size of the first shifted matrix's diagonal, relative to the largest of its field."""
         fields, comm = self.equation.fields, self.equation.comm
         diagonal = np.abs(self.equation.system.diagonal)
+        if self.equation.system.is_shell and not self.plan.power:
+            # A shell shows no diagonal, but its stiff rows show in a few products.
+            probes = np.random.default_rng(comm.rank).standard_normal((4, diagonal.size))
+            probes[:, self.fixed] = 0
+            diagonal += np.abs([self.products[0](probe) for probe in probes]).mean(axis=0)
         diagonal[self.fixed] = 0
         largest = fields.maxima(diagonal)[0]
         weights = diagonal / fields.spread(np.where(largest > 0, largest, 1.0))
-        # Rows that only a shell reaches, and the Dirichlet rows, get the largest weight.
+        # Empty rows, and the Dirichlet rows, get the largest weight.
         weights[weights == 0] = 1
         contrast = 1 / comm.allreduce(weights.min(initial=1), op=MPI.MIN)
         # The lightest rows round by this much, alike at every stage, so no estimate would see it.
