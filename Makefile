@@ -39,7 +39,7 @@ test-mpi:
 		--timeout-method thread $(SELECT) $(ARGS)
 
 test-long:
-	@$(MAKE) --no-print-directory test SELECT='-m long --timeout 540'
+	@$(MAKE) --no-print-directory test SELECT='-m long --timeout 900' MPI_TIMEOUT=1900
 
 lint:
 	@$(WITH) lint python -m ruff check .

@@ -42,10 +42,16 @@ LONG_ON_TWO_RANKS = (
     "test_a_source_that_balances",
 )
 
+# Statistics of hundreds of runs. On two ranks, a shorter case of each test stands for them.
+ONE_RANK_CASES = ("within_two_standard_errors[100", "test_every_order_and_tolerance[1e-0")
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    for item in items if MPI.COMM_WORLD.size > 1 else ():
+    if MPI.COMM_WORLD.size == 1:
+        return
+    items[:] = [item for item in items if not any(name in item.nodeid for name in ONE_RANK_CASES)]
+    for item in items:
         if any(name in item.nodeid for name in LONG_ON_TWO_RANKS):
             item.add_marker(pytest.mark.long)
 

@@ -121,6 +121,7 @@ def _require_control(model: Model, items: list[Any], k: int) -> None:
 def _inputs(model: Model, probes: Iterable[Probe]) -> list[Any]:
     """All constants and functions but those of the Dirichlet data."""
     parts = [model.u, model.structure.residual, *(model.bounds.given if model.bounds else ())]
+    parts += model.operator.expressions if model.operator else ()
     for term in placeholders_of(model):
         parts += [term.operand, term.law.order, term.velocity]
         parts += term.law.kernel.parameters if term.law.kernel else ()

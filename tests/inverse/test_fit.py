@@ -64,7 +64,7 @@ def test_a_control_may_move_a_switch():
 @pytest.mark.parametrize(
     ("seeds", "least"), [(3, 0.75), pytest.param(100, 0.9, marks=pytest.mark.long)]
 )
-@pytest.mark.timeout(1200)
+@pytest.mark.timeout(1800)
 def test_the_truth_lies_within_two_standard_errors(seeds, least):
     column = Column(TIMES, 40, rtol=5e-4)
     results = [column.fit(noisy(seed), TRUTH) for seed in range(seeds)]

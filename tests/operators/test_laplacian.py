@@ -3,6 +3,7 @@
 import cases
 import mpmath
 import numpy as np
+import plain
 import pytest
 import ufl
 from cases import Case, whole
@@ -366,3 +367,21 @@ def test_a_penalty_term_costs_no_digits():
         with Case(V, model(0, 0, 0), (1,), box, []).problem(GRID, operator=A, method=method) as run:
             initial = whole(run.u)
             assert cases.distance(whole(run.solve()), exact @ initial) < 1e-9
+
+
+def test_a_fit_finds_the_order_and_a_coefficient_inside_the_power():
+    V = cases.space(1, 8)
+    form, (k, *_) = energy(V, 0.5)
+    u, (alpha,) = cases.function(V, lambda x: np.cos(np.pi * x[0])), constants(V, 0.9)
+    A, end = l1.fractional_laplacian(V, 0.4, form=form), l1.Probe(u, [0.0])
+    eigenvalue = 384 * (1 - np.cos(np.pi / 8)) / (2 + np.cos(np.pi / 8))
+    grid, F = l1.TimeGrid.uniform(2.0, 8), l1.caputo(u, alpha) * ufl.TestFunction(V) * dx
+    history = [1.0]
+    for _ in range(grid.steps):
+        leading, known = plain.derivative("l1", 0.6, grid.times, np.array(history))
+        history.append(known / (leading + (0.2 * eigenvalue) ** 0.4))
+    with l1.FractionalProblem(F, u, grid, operator=A) as problem:
+        result = l1.fit(problem, [alpha, k], {end: history})
+        with pytest.raises(ValueError, match="stands in operator"):
+            l1.gradient(problem, [k], {end: np.ones_like})
+    assert result.values == pytest.approx([0.6, 0.2], rel=1e-6)

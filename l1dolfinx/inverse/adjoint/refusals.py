@@ -35,7 +35,7 @@ def require_differentiable(model: Model, controls: Sequence[Control]) -> None:
         if fractional and any(is_part(item, control.item) for item in fractional.inputs):
             raise ValueError(
                 f"{control.name} stands in operator, whose derivative is not known, so there is no "
-                "gradient by it; take differences of two runs"
+                "gradient by it; fit needs none if all its controls are constants"
             )
         for term in model.structure.terms if control.is_field else ():
             velocity, space = term.source.velocity, term.function.function_space
