@@ -4,9 +4,9 @@ The error is relative to the norm of the initial data, at t = 1, against BDF2 wi
 """
 
 import numpy as np
+from common.model import ALPHA, Model
+from common.report import report
 from matplotlib.figure import Figure
-from model import ALPHA, Model
-from report import report
 
 import l1dolfinx as l1
 

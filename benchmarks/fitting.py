@@ -19,8 +19,8 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from common.report import report
 from dolfinx import fem, mesh
-from report import report
 from scipy.optimize import least_squares
 
 import l1dolfinx as l1

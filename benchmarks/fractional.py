@@ -5,12 +5,12 @@ python benchmarks/fractional.py [dense_lu] [both_sides] [modes] [counts]
 
 import sys
 
-import everyday
 import numpy as np
 import ufl
-from model import ALPHA, Model, distance, stopwatch
-from report import measure, report
-from rivals import weights
+from common import everyday
+from common.model import ALPHA, Model, distance, stopwatch
+from common.report import measure, report
+from common.rivals import weights
 from scipy import linalg
 
 import l1dolfinx as l1

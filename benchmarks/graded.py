@@ -1,8 +1,8 @@
 """Stepping on a graded grid of 1,000 steps, against the best way to factorize at each step."""
 
-from model import ALPHA, Model, distance, stopwatch
-from report import report
-from rivals import direct_solvers, refactorizing_loop
+from common.model import ALPHA, Model, distance, stopwatch
+from common.report import report
+from common.rivals import direct_solvers, refactorizing_loop
 
 import l1dolfinx as l1
 

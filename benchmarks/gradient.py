@@ -6,9 +6,9 @@ from mpi4py import MPI  # noqa: F401
 
 import numpy as np
 import ufl
+from common.model import ALPHA, Model
+from common.report import report
 from dolfinx import fem
-from model import ALPHA, Model
-from report import report
 
 import l1dolfinx as l1
 

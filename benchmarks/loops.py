@@ -1,8 +1,8 @@
 """Hand-written loops and pycaputo beside us: 16,641 unknowns, 1,000 steps, the same solver."""
 
-from model import Model, distance, stopwatch
-from report import report
-from rivals import Floor, careful_loop, plain_loop, pycaputo_loop
+from common.model import Model, distance, stopwatch
+from common.report import report
+from common.rivals import Floor, careful_loop, plain_loop, pycaputo_loop
 
 STEPS, model = 1000, Model(128)
 options = Floor(model).options

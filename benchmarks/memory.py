@@ -3,7 +3,7 @@
 import tracemalloc
 
 import numpy as np
-from report import report
+from common.report import report
 
 import l1dolfinx as l1
 

@@ -1,6 +1,6 @@
 """A million unknowns for 10,000 steps, by `solve()` and by stepping. Takes 15 minutes."""
 
-from report import measure, report
+from common.report import measure, report
 
 norms = []
 for method in ("auto", "stepping"):

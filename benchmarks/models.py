@@ -3,14 +3,14 @@
 The nonlinear floor is one assembly of the residual and one substitution a step. Medians of three.
 """
 
-import everyday
 import numpy as np
 import ufl
+from common import everyday
+from common.everyday import diffusion, solve
+from common.model import Model, distance
+from common.report import report
+from common.rivals import Floor
 from dolfinx import fem
-from everyday import diffusion, solve
-from model import Model, distance
-from report import report
-from rivals import Floor
 
 import l1dolfinx as l1
 

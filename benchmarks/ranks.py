@@ -1,6 +1,6 @@
 """Two ranks against one. Medians of three rounds."""
 
-from report import compare, report
+from common.report import compare, report
 
 for dim, cells, method, steps, form in [
     (3, 64, "stepping", 100, ""),

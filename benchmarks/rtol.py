@@ -6,12 +6,12 @@ four times over three decades. The best fixed grid is found on a coarse mesh, an
 
 import functools
 
-import everyday
 import numpy as np
 import ufl
+from common import everyday
+from common.model import Model, distance, stopwatch
+from common.report import report
 from matplotlib.figure import Figure
-from model import Model, distance, stopwatch
-from report import report
 
 import l1dolfinx as l1
 

@@ -2,7 +2,7 @@
 
 from itertools import product
 
-from report import compare, report
+from common.report import compare, report
 
 # The cube of 50,000 unknowns partly fits in the cache, which makes its pair the hardest.
 for (dim, *sizes), (method, steps) in product(

@@ -10,10 +10,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-import everyday
 import numpy as np
-from model import Model
-from report import report
+from common import everyday
+from common.model import Model
+from common.report import report
 
 RELEASE, ROOT = "d7bbd56", Path(__file__).resolve().parents[1]
 RUNS = {"with a probe": (everyday.plain, True), "Allen-Cahn": (everyday.allen_cahn, False)}

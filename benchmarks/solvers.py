@@ -3,7 +3,7 @@
 Run it under mpiexec for the figures on several ranks.
 """
 
-from model import Model, comm, make_ksp, stopwatch
+from common.model import Model, comm, make_ksp, stopwatch
 
 from l1dolfinx.algebra import choice
 

@@ -1,10 +1,10 @@
 """Stepping and `solve()` against the floor, on the 256 x 256 square. Writes speed.png."""
 
 import numpy as np
+from common.model import Model, distance, stopwatch
+from common.report import report
+from common.rivals import Floor
 from matplotlib.figure import Figure
-from model import Model, distance, stopwatch
-from report import report
-from rivals import Floor
 
 model = Model(256)
 floor, rows = Floor(model), {}

@@ -19,9 +19,10 @@ def report(name, value, *, at_most=None, at_least=None, note=""):
 
 def measure(ranks=1, **arguments):
     """Seconds, peak megabytes and counts of one solve; see single.py."""
-    command = [sys.executable, Path(__file__).with_name("single.py"), json.dumps(arguments)]
+    command = [sys.executable, "-m", "common.single", json.dumps(arguments)]
     command = ["mpiexec", "-n", str(ranks), *command] if ranks > 1 else command
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    folder = Path(__file__).resolve().parents[1]
+    output = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 

@@ -3,10 +3,9 @@
 import json
 import sys
 
-import everyday
-from model import Model, comm, peak_megabytes
-
 import l1dolfinx as l1
+from common import everyday
+from common.model import Model, comm, peak_megabytes
 from l1dolfinx.algebra import choice
 
 options = json.loads(sys.argv[1])

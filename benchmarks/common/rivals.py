@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
-from model import ALPHA, make_ksp, stopwatch
 from petsc4py import PETSc
 
+from common.model import ALPHA, make_ksp, stopwatch
 from l1dolfinx.compat import VERSION
 
 

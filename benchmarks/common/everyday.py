@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from model import ALPHA, make_ksp, stopwatch
 from ufl import dx, grad, inner
 
 import l1dolfinx as l1
+from common.model import ALPHA, make_ksp, stopwatch
 
 
 def diffusion(u, v, k=1):
