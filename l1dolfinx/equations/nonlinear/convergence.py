@@ -17,6 +17,7 @@ class Test:
     """Judges the corrections of one solve, by their norm in each field.
 
     Attributes:
+        norms: Those of the fields after the latest correction.
         noise: The size of each field's corrections that were found to be rounding errors.
         lasting: The same from any solve so far, where that is not small beside the field.
     """
@@ -25,13 +26,13 @@ class Test:
         self._fields, self.accuracy, self.lasting = fields, accuracy, lasting
         self._relative = np.maximum(accuracy.relative, _ROUNDING)
         self._floor = accuracy.absolute + 1e-300
-        self.noise = self._sizes = self._norms = self._allowed = np.zeros(fields.count)
+        self.noise = self._sizes = self.norms = self._allowed = np.zeros(fields.count)
         self._travelled = self.noise
 
     def measure(self, after: Iterate, correction: np.ndarray) -> np.ndarray:
         """The sizes of a correction that has led to `after`."""
-        self._sizes, self._norms = self._fields.norms(correction, after.values)
-        self._allowed = self._relative * self._norms + self._floor
+        self._sizes, self.norms = self._fields.norms(correction, after.values)
+        self._allowed = self._relative * self.norms + self._floor
         self._travelled = self._travelled + self._sizes
         return self._sizes
 
@@ -42,26 +43,6 @@ class Test:
             # A slow field can hide behind a fast one.
             rates = np.clip(sizes / (before + 1e-300), rates, 0.5)
         return all(sizes * (rates / (1 - rates)) <= self._allowed)
-
-    def climbs(self, point: Iterate, correction: np.ndarray) -> bool:
-        """Whether a correction is small only because a root is so steep just beside 0.
-
-        From 1e-40 a square root leads to 1e-20, however far off the solution is. Such a dof is
-        judged by its residual, against the terms of the equation where its field is large.
-        """
-        equation, values, fields = point.problem.equation, point.values, self._fields
-        if not equation.model.structure.powers.found:
-            return False
-        diagonal = np.abs(equation.system.diagonal)
-        diagonal[equation.system.fixed] = 0
-        size, term = fields.maxima(values, diagonal * values)
-        steep = diagonal * fields.spread(size) > 10 * fields.spread(term)
-        # Newton's method also swings about 0, by a factor of 1 / power - 1.
-        growth = np.where(np.sign(values) == -np.sign(correction), 1.001, 10)
-        grows = np.abs(values - correction) > growth * np.abs(values)
-        small = np.abs(values) < 1e-3 * fields.spread(size)
-        (left,) = fields.maxima(point.residual * (steep & grows & small))
-        return bool((left > np.clip(self._relative, 1e-9, 1e-7) * term).any())
 
     def rate(self, sizes: np.ndarray, before: np.ndarray) -> float:
         """The contraction from one correction to the next, overall or else field by field."""
@@ -75,13 +56,18 @@ class Test:
         return (sizes > self._allowed) / (self._fields.norms(point.values)[0] + sizes + 1e-300)
 
     @property
+    def wanted(self) -> np.ndarray:
+        """The error that each field may have if rounding is no obstacle."""
+        return np.asarray(self._relative * self.norms + self.accuracy.absolute)
+
+    @property
     def has_barely_moved(self) -> bool:
         """Whether all corrections so far add up to next to nothing."""
-        return all(self._travelled <= 1e-9 * self._norms)
+        return all(self._travelled <= 1e-9 * self.norms)
 
     def is_small(self) -> bool:
         """Whether the latest correction was tiny beside its field, if there has been one."""
-        return bool(self._norms.any() and (self._sizes <= 1e-7 * self._norms + self._allowed).all())
+        return bool(self.norms.any() and (self._sizes <= 1e-7 * self.norms + self._allowed).all())
 
     @property
     def may_be_rounding(self) -> bool:
@@ -93,7 +79,7 @@ class Test:
         if before is None or self.rate(sizes, before) < 0.9:
             return False
         return bool(
-            (sizes <= np.maximum(1e-9 * self._norms, 10 * self.lasting) + self._allowed).all()
+            (sizes <= np.maximum(1e-9 * self.norms, 10 * self.lasting) + self._allowed).all()
         )
 
     def takes_for_rounding(
@@ -116,7 +102,7 @@ class Test:
         open = sizes > self._allowed
         familiar = open & (sizes <= 10 * self.lasting)
         found = familiar.copy()
-        suspect = open & ~found & (sizes <= (self._tiny() if stuck else 1e-7 * self._norms))
+        suspect = open & ~found & (sizes <= (self._tiny() if stuck else 1e-7 * self.norms))
         if suspect.any():
             push = 1e3 * previous * (self._fields.spread(suspect) if stuck else 1.0)
             found |= self._is_erratic(point, push, held, sizes, suspect)
@@ -124,10 +110,10 @@ class Test:
             found |= suspect & (sizes <= 10 * self._spilled(point, held, found | ~open))
         self.noise = np.where(found, np.maximum(sizes, self.noise), self.noise)
         # Only a trial may raise it, or a switch on u would pass for noise that grows with the step.
-        shown = found & ~familiar & (sizes > 1e-7 * self._norms)
+        shown = found & ~familiar & (sizes > 1e-7 * self.norms)
         self.lasting = np.where(shown, self.noise, self.lasting)
         self._floor = self._floor + np.where(found, 4 * sizes, 0.0)
-        self._allowed = self._relative * self._norms + self._floor
+        self._allowed = self._relative * self.norms + self._floor
         return bool(found.any())
 
     def _is_erratic(
@@ -151,7 +137,7 @@ class Test:
         return np.asarray(self._fields.norms(_miss(point, push, held) - correction)[0])
 
     def _tiny(self) -> np.ndarray:
-        return np.asarray(1e-6 * self._norms + 1e-10 * max(1.0, self._norms.max()))
+        return np.asarray(1e-6 * self.norms + 1e-10 * max(1.0, self.norms.max()))
 
 
 def _miss(point: Iterate, push: np.ndarray, held: np.ndarray | None) -> np.ndarray:

@@ -7,6 +7,8 @@ branch, and must end close to the guess. On any doubt it starts again from the l
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from l1dolfinx.equations.equation import Equation
@@ -14,6 +16,7 @@ from l1dolfinx.equations.nonlinear.active_set import ActiveSet
 from l1dolfinx.equations.nonlinear.convergence import Test
 from l1dolfinx.equations.nonlinear.iterate import Iterate, Problem
 from l1dolfinx.equations.nonlinear.kept import KeptJacobian
+from l1dolfinx.equations.nonlinear.steepness import Steepness
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank
 from l1dolfinx.temporal.operation import Accuracy, Root
@@ -23,6 +26,11 @@ ADVICE = (
     "check that the data is finite and the solution does not blow up, then try more steps, a "
     'graded grid, rtol, or a larger "snes_max_it" or another "snes_linesearch_type" in '
     "petsc_options"
+)
+_UNSETTLED = (
+    "Newton's method has converged in u, but a very steep term, such as a small power of u near 0, "
+    "leaves a residual, so the solution may miss the tolerance; lump that term by a vertex rule, "
+    "or smooth it, as in u * (abs(u) + 1e-12)**(p - 1)"
 )
 
 
@@ -40,6 +48,7 @@ class Newton:
     def __init__(self, equation: Equation) -> None:
         self._equation, self._fields = equation, equation.fields
         self._active, self._jacobian = ActiveSet(equation), KeptJacobian(equation)
+        self._steepness = Steepness(equation)
         self._held: np.ndarray | None = None  # the dofs at their bounds
         self.iterations = 0
         self.forget()
@@ -60,6 +69,7 @@ class Newton:
                 root = self._short_cut(problem, guess, test, doubt)
             if root is None:
                 root = self._search(problem.start(None if remainder else guess), test)
+            root = self._settle(root, test)
             self._noise = test.lasting
             self._jacobian.keep_up(root, self.iterations)
         return root.root(test.noise)
@@ -114,6 +124,32 @@ class Newton:
                 break
         raise SolverError(f"Newton's method failed with {failure}; {ADVICE}")
 
+    def _settle(self, root: Iterate, test: Test) -> Iterate:
+        """Go on from a `root` that has met `test`, for as long as a steep term hides a residual."""
+        point = root
+        for count in range(100):
+            if not self._steepness.hides(point, test, point.problem.limits):
+                return point
+            self._jacobian.renew(point)
+            self._set_matrix(point)
+            after, correction, sizes = self._try(point, test)
+            self.iterations += 1
+            if not test.is_met(sizes, 0.5):
+                point = root = self._search(point, test)
+                continue
+            # Full steps swing ever wider about the 0 of a power below 1/2. Where that lies between
+            # dofs, short steps calm them. A dof itself starts again from just beside it.
+            if count >= 10 and count % 4:
+                after = point.minus(0.3 * correction)
+            share = np.abs(after.values) / self._fields.spread(test.norms + 1e-300)
+            crosses = np.sign(after.values) != np.sign(point.values)
+            values = after.values * np.where(crosses, share.clip(1e-15, 1), 1)
+            point = point.problem.at(values, after.change + (values - after.values))
+            if not point.is_finite():
+                break
+        warnings.warn(_UNSETTLED, stacklevel=1)
+        return root
+
     def _iterate(
         self, point: Iterate, test: Test, kept: bool = False, doubt: bool = False
     ) -> Iterate:
@@ -122,7 +158,7 @@ class Newton:
         exact, limited = remainder is None, point.problem.limits is not None
         before, renew, allowance = None, not (kept or exact), 100 if test.accuracy.patient else 12
         abrupt = remainder is not None and remainder.is_abrupt
-        previous, least_rate, climbs = point.change, 0.0, 0
+        previous, least_rate = point.change, 0.0
         self._active.begin()
         for count in range(20_000):
             if renew:
@@ -130,12 +166,6 @@ class Newton:
             if self._set_matrix(point) and not test.is_small():
                 before, allowance = None, allowance + 1  # no rate compares two sets of bounds
             after, correction, sizes = self._try(point, test)
-            if test.climbs(point, correction):
-                if kept or (climbs := climbs + 1) > 100:
-                    break
-                self.iterations, allowance = self.iterations + 1, allowance + 1
-                point, previous, before, renew = after, correction, None, True
-                continue
             if before is not None:
                 rate = test.rate(sizes, before)
                 if rate > _SLOW and not test.is_met(sizes, 0.5):
@@ -194,10 +224,7 @@ class Newton:
             after, correction, sizes = self._try(point, test)
             self.iterations += 1
             if test.is_met(sizes, 0.5):
-                if not test.climbs(point, correction):
-                    return after
-                point = after
-                continue
+                return after
             if damped := self._damped(point, correction, test.weights(point, sizes), sizes):
                 point = damped
             elif not test.takes_for_rounding(point, sizes, correction, self._held, stuck=True):

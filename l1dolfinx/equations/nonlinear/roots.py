@@ -10,7 +10,7 @@ from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.model import Model
 from l1dolfinx.equations.nonlinear.iterate import Problem
 from l1dolfinx.equations.nonlinear.newton import Newton
-from l1dolfinx.equations.nonlinear.snes import Snes, create_snes, snes_options
+from l1dolfinx.equations.nonlinear.snes import Snes, UnsettledError, create_snes, snes_options
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank, together
 from l1dolfinx.temporal.operation import Accuracy, Root, StepData
@@ -79,7 +79,7 @@ class Roots:
             except SolverError as error:
                 # PETSc's active sets can cycle, and move a free boundary one dof at a time.
                 self._has_cycled = bool(problem.limits or self._snes.limits())
-                if error.__cause__ or not self._has_cycled:
+                if error.__cause__ or not (self._has_cycled or isinstance(error, UnsettledError)):
                     raise
                 problem = self._problem(step, boundary)
         return self._newton.solve(problem, guess, accuracy)

@@ -16,6 +16,7 @@ from l1dolfinx.equations.equation import Equation
 from l1dolfinx.equations.nonlinear.convergence import Test
 from l1dolfinx.equations.nonlinear.iterate import Iterate, Problem
 from l1dolfinx.equations.nonlinear.newton import ADVICE
+from l1dolfinx.equations.nonlinear.steepness import Steepness
 from l1dolfinx.errors import SolverError
 from l1dolfinx.runtime.collective import any_rank, together
 from l1dolfinx.runtime.petsc import explain, reason_name, set_type, temporary_options
@@ -23,6 +24,10 @@ from l1dolfinx.temporal.operation import Accuracy, Root
 
 _WRONG_STATE = 73  # PETSc's code
 _REASONS = PETSc.SNES.ConvergedReason
+
+
+class UnsettledError(SolverError):
+    """A SNES has stopped short of the root where a term is steep."""
 
 
 def snes_options(settings: SolverSettings) -> dict[str, str]:
@@ -54,6 +59,7 @@ class Snes:
         self._x = PETSc.Vec().createMPI((equation.vectors.size, None), comm=equation.comm)
         self._f = self._x.duplicate()
         self._callbacks = _weakly(self._function), _weakly(self._jacobian)
+        self._steepness = Steepness(equation)
         self._line_search, self._options = "", ExitStack()
         self._noise = np.zeros(equation.fields.count)
         # Bounds can be set only on a SNES that has its function.
@@ -72,13 +78,14 @@ class Snes:
             self._test = Test(self._equation.fields, accuracy, self._noise)
             with np.errstate(all="ignore"):
                 if not (failure := self._attempt(problem.start(guess), line_search)):
+                    if guess is None and self._hides_a_residual():
+                        self._release()
+                        self._line_search = ""
+                        raise UnsettledError
                     self._noise = self._test.lasting
                     return self._at(self._x).root(self._test.noise)
             self._equation.linear_solver.recover(self._equation.system)
-            if self.snes.getType().startswith("vi"):
-                self.snes.getKSP().reset()  # it has the size of the dofs that were free
-                self._equation.linear_solver.reset()
-                self._line_search = ""
+            self._release()
         self._equation.linear_solver.reset()
         advice = ADVICE
         if self.snes.getType().startswith("vi") and not (problem.limits or TELLS_SNES_BOUNDS):
@@ -160,6 +167,22 @@ class Snes:
             return "a solution that is not finite"
         return ""
 
+    def _hides_a_residual(self) -> bool:
+        """Whether only small corrections have ended the iteration, where a term is steep."""
+        if self.snes.getConvergedReason() != _REASONS.CONVERGED_SNORM_RELATIVE:
+            return False
+        point, limits = self._at(self._x), self._problem.limits or self.limits()
+        if self.snes.getType().startswith("vi") and not limits:
+            return False  # nothing tells which rows need not be solved
+        return self._steepness.hides(point, self._test, limits)
+
+    def _release(self) -> None:
+        """Leave the KSP fit for the whole system."""
+        if self.snes.getType().startswith("vi"):
+            self.snes.getKSP().reset()  # it has the size of the dofs that were free
+            self._equation.linear_solver.reset()
+            self._line_search = ""
+
     def _unlock(self) -> None:
         """Replace the vectors that an interrupted solve has left locked."""
         # Resetting a variational inequality would drop its bounds.
@@ -230,10 +253,9 @@ class Snes:
         if count > 0:
             if residual <= rtol * self._first:
                 return int(_REASONS.CONVERGED_FNORM_RELATIVE)
-            test, correction = self._test, self._latest.values - point.values
-            sizes = test.measure(point, correction)
-            met = test.is_met(sizes, 0.5) or test.stalls(sizes, self._before)
-            if met and not test.climbs(self._latest, correction):
+            test = self._test
+            sizes = test.measure(point, self._latest.values - point.values)
+            if test.is_met(sizes, 0.5) or test.stalls(sizes, self._before):
                 return int(_REASONS.CONVERGED_SNORM_RELATIVE)
             self._before = sizes
         self._latest = point
