@@ -185,7 +185,7 @@ class LinearSolver:
             nested = fresh and not method.choice.direct
             with self._tally.timing("solves"), self.options() if nested else nullcontext():
                 polish = system.is_shell and iterates and not method.user.customized
-                start = system.fields.maxima(x).max() if polish and guess else 0.0
+                start = np.hypot.reduce(system.fields.norms(x)[0]) if polish and guess else 0.0
                 untested = passes.run(b, x, rtol, warm=bool(guess))
                 self.count()
                 if polish:

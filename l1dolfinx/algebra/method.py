@@ -102,7 +102,9 @@ class Method:
             self._pc.setType("none")
             if system.operator and system.operator.fractional:
                 self._pc.setType("python")
-                build = system.operator.fractional.preconditioner
+                # GMRES takes any preconditioner, but a method of the user's may rest on symmetry.
+                symmetric = system.symmetric and "gmres" not in (self.user.ksp_type or "gmres")
+                build = partial(system.operator.fractional.preconditioner, symmetric=symmetric)
                 self._pc.setPythonContext(FractionalPreconditioner(system, build))
         self._use(system, None)
         return True

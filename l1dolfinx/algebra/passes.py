@@ -19,6 +19,8 @@ from l1dolfinx.runtime.petsc import VectorPair, reason_name
 from l1dolfinx.runtime.stats import Tally
 from l1dolfinx.space.refinement import NullSpaceError, refine, require_solution
 
+_MOST_PASSES = 8
+
 
 @dataclass(slots=True)
 class Passes:
@@ -45,12 +47,14 @@ class Passes:
     def polish(self, b: np.ndarray, x: np.ndarray, rtol: float, start: float, trust: Trust) -> None:
         """Solve again for the residual if need be, as a shell has no factors to fall back on.
 
-        The error is relative to `start`, the size of the guess, which a stiff step leaves far
-        behind. And on a fine mesh even a tiny error has a residual that `check` would refuse.
+        The error is relative to `start`, the norm of the guess, which a stiff step leaves far
+        behind; or to the preconditioned load, which a penalty in the shell makes huge. And on a
+        fine mesh even a tiny error has a residual that `check` would refuse.
         """
         fields, change = self.system.fields, np.empty_like(x)
-        for _ in range(3):
-            size = fields.maxima(x).max()
+        for _ in range(_MOST_PASSES):
+            size = np.hypot.reduce(fields.norms(x)[0])
+            start = max(start, self.method.ksp.getResidualNorm() / rtol)
             if not (shrunk := 0 < 30 * size < start) and trust.covers(fields, x):
                 return
             residual = b - self._multiply(x)
@@ -59,7 +63,7 @@ class Passes:
                 return
             self._correct(residual, change, max(rtol, min(1e-4, size / start if shrunk else 1)))
             x += change
-            start = fields.maxima(change).max()
+            start = np.hypot.reduce(fields.norms(change)[0])
 
     def check(
         self, b: np.ndarray, x: np.ndarray, rtol: float, trust: Trust, untested: bool, stale: bool

@@ -128,7 +128,9 @@ class SpectralLaplacian(FractionalOperator):
         total = solvers.solve(load, weights, max(self._accuracy / 20, 1e-14), self.tally)
         return pencil.null_space.without_mean(pencil.free(total))
 
-    def preconditioner(self, sparse: Any, transpose: bool = False) -> Action:
+    def preconditioner(
+        self, sparse: Any, transpose: bool = False, symmetric: bool = False
+    ) -> Action:
         return self._assembly.preconditioners.choose(self, sparse, transpose)
 
     def require_boundary(self, dofs: np.ndarray, values: np.ndarray) -> None:

@@ -48,10 +48,13 @@ class FractionalOperator(ABC):
         """The product with `x`."""
 
     @abstractmethod
-    def preconditioner(self, sparse: Any, transpose: bool = False) -> Action:
+    def preconditioner(
+        self, sparse: Any, transpose: bool = False, symmetric: bool = False
+    ) -> Action:
         """An approximate inverse of this matrix plus `sparse`, or of that sum's transpose.
 
-        It acts on the free dofs, and returns zero at the others.
+        It acts on the free dofs, and returns zero at the others. With `symmetric`, the sum is so
+        and the inverse must be too.
         """
 
     @abstractmethod

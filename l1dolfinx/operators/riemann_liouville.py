@@ -102,21 +102,19 @@ class RiemannLiouville(FractionalOperator):
                 "and nowhere else; pass exactly those in bcs"
             )
 
-    def preconditioner(self, sparse: Any, transpose: bool = False) -> Action:
-        """The inverse of this matrix plus `sparse` averaged along its diagonals.
-
-        For one side and constant coefficients it is exact, and otherwise equivalent independently
-        of the mesh.
-        """
+    def preconditioner(
+        self, sparse: Any, transpose: bool = False, symmetric: bool = False
+    ) -> Action:
+        """From three diagonals of `sparse`. It is exact for one side and constant coefficients."""
         self._build()
         starts, columns, values = sparse.getValuesCSR()
         i, j = np.repeat(self._nodes, np.diff(starts)), self._all_nodes[columns]
+        i, j = (j, i) if transpose else (i, j)
         inside = (np.minimum(i, j) > 0) & (np.maximum(i, j) < self._cells) & (abs(i - j) <= 1)
-        sums = np.bincount((i - j + 1)[inside], values[inside], minlength=3).astype(float)
-        means = self._comm.allreduce(sums) / np.maximum(self._cells - np.array([2, 1, 2]), 1)
-        band, middle = self._band.copy(), self._band.size // 2
-        band[middle - 1 : middle + 2] += means
-        inverse = toeplitz.approximate_inverse(band[::-1] if transpose else band, self._cells - 1)
+        rows = np.zeros((self._cells - 1, 3))
+        rows[i[inside] - 1, (i - j + 1)[inside]] = values[inside]
+        band = self._band[::-1] if transpose else self._band
+        inverse = toeplitz.inverse_with_rows(band, self._comm.allreduce(rows), symmetric)
         return lambda residual: self._on_interior(inverse, residual)
 
     def ritz_projection(self, expression: Any) -> fem.Function:

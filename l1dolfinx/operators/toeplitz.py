@@ -6,6 +6,7 @@ superdiagonals before its middle entry as subdiagonals after it.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 from scipy import fft
@@ -14,6 +15,9 @@ from scipy.optimize import brentq
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from l1dolfinx.temporal import series
+
+_HARMLESS = 1e3  # a ratio of sizes up to which one average of all rows costs no accuracy
+_LIKE = 30.0  # beyond that, the greatest ratio among rows that are averaged
 
 
 class Convolution:
@@ -104,6 +108,38 @@ def approximate_inverse(band: np.ndarray, n: int) -> Callable[[np.ndarray], np.n
     if deficit >= 0:
         diagonals[1] += 2 * deficit + 1e-14 * abs(diagonals[1])
     return HessenbergInverse(diagonals, n)
+
+
+def inverse_with_rows(
+    band: np.ndarray, rows: np.ndarray, symmetric: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Roughly the inverse of `band` plus a tridiagonal matrix, given by its `rows`.
+
+    Rows of like size are averaged, and each such group has an inverse for its part of a load. One
+    average of all would spread a penalty over every row, and hide the error in the light ones. To
+    be `symmetric`, each inverse also keeps to its own rows, which takes more iterations.
+    """
+    n, middle, parts = len(rows), band.size // 2, []
+    groups, present = _groups(rows, abs(band[middle]) / n**2), np.ones((n, 3))
+    present[0, 2] = present[-1, 0] = 0
+    for group in np.unique(groups):
+        members, total = groups == group, band.copy()
+        means = members @ rows / np.maximum(members @ present, 1)
+        total[middle - 1 : middle + 2] += (means + means[::-1]) / 2 if symmetric else means
+        parts.append((members if symmetric else 1, approximate_inverse(total, n), members))
+    return lambda b: reduce(np.add, (to * inverse(of * b) for to, inverse, of in parts))
+
+
+def _groups(rows: np.ndarray, negligible: float) -> np.ndarray:
+    """A number for each row, by how it acts on the roughest mode and on the smoothest."""
+    sizes = np.abs([rows[:, 1], rows.sum(axis=1)]) + negligible + 1e-300
+    sizes[1] += 1e-13 * sizes[0]  # the rounding of a row that sums to zero
+    sizes[1, [0, -1]] = np.pad(sizes[1], 1, "reflect")[[0, -1]]  # the end rows lack an entry
+    levels = np.log(sizes) - np.log(sizes.min(axis=1, keepdims=True))
+    if levels.max() < np.log(_HARMLESS):
+        return np.zeros(len(rows))
+    rough, smooth = levels // np.log(_LIKE)
+    return np.asarray(rough * (smooth.max() + 1) + smooth)
 
 
 def solve(band: np.ndarray, b: np.ndarray) -> np.ndarray:

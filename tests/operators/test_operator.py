@@ -1,5 +1,6 @@
 """`operator=`, and the Riemann-Liouville matrix."""
 
+import contextlib
 import functools
 from math import gamma
 
@@ -310,3 +311,50 @@ def test_a_run_continues_after_its_shell_has_raised(comm, form, good_products):
             problem.step()
         left[0] = np.inf
         assert cases.distance(whole(problem.solve()), case.reference(grid)[-1]) < 1e-10
+
+
+@pytest.mark.parametrize(
+    ("side", "options"), [("left", {}), ("both", {}), ("even", {"ksp_type": "cg"})]
+)
+def test_a_heavy_zone_hides_no_error_in_the_rest(side, options):
+    V, grid = cases.space(1, 40), l1.TimeGrid.uniform(1.0, 4)
+    penalty, capacity = fem.Constant(V.mesh, 0.0), fem.Constant(V.mesh, 0.0)
+
+    def form(u, d, v, t):
+        zone = ufl.conditional(abs(ufl.SpatialCoordinate(V.mesh)[0] - 0.5) < 0.05, 1, 0)
+        return (d[0] + zone * (penalty * (u - 1) + capacity * d[0])) * v * dx
+
+    if side == "even":
+        A, left = l1.riemann_liouville(V, 1.5, side="both"), dense_operator(V, 1.5)
+        extra = (left + left.T) / 2
+    else:
+        A, extra = operator(V, 1.5, side), dense_operator(V, 1.5, side)
+    case = Case(V, form, (0.6,), bump, cases.dirichlet(V), extra=extra)
+    for penalty.value, capacity.value in ((1e12, 0), (0, 1e12)):
+        values = case.trajectory(grid, operator=A, petsc_options=options)
+        assert cases.worst_distance(values, case.reference(grid)) < 1e-10
+
+
+def test_a_penalty_in_a_shell_is_solved_or_refused(comm):
+    V, grid = cases.space(1, 30), l1.TimeGrid.uniform(1.0, 30)
+    w, v, penalty = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    inlet = penalty * (1 - ufl.SpatialCoordinate(V.mesh)[0])
+    bilinear = fem.form(w.dx(0) * v.dx(0) * dx + inlet * w * v * ufl.ds)
+
+    def form(u, d, v, t):
+        return d[0] * v * dx - (1 + ufl.sin(3 * t)) * inlet * v * ufl.ds
+
+    def error(size, method):
+        penalty.value = size
+        stored = assemble_matrix(bilinear)
+        stored.assemble()
+        A = PETSc.Mat().createPython(stored.getSizes(), Wrapper(stored), comm)
+        A.setUp()
+        case = Case(V, form, (0.6,), lambda x: 0 * x[0], extra=cases.dense(bilinear))
+        with case.problem(grid, operator=A, method=method, tolerance=1e-5) as problem:
+            return cases.distance(whole(problem.solve()), case.reference(grid)[-1])
+
+    assert error(1e6, "stepping") < 1e-5
+    for size, method in ((1e12, "auto"), (1e20, "stepping")):
+        with contextlib.suppress(l1.SolverError):
+            assert error(size, method) < 1e-5
