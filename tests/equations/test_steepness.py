@@ -105,3 +105,29 @@ def test_a_small_power_between_the_nodes_keeps_the_solute_or_warns():
         problem.reset()
         with pytest.warns(UserWarning, match="very steep term"):
             problem.solve()
+
+
+@pytest.mark.long
+def test_a_front_on_a_fine_mesh_meets_a_loose_tolerance():
+    # The solute is the fractional integral of the inflow.
+    V = cases.space(1, 200)
+    u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+    inflow = (1 - ufl.SpatialCoordinate(V.mesh)[0]) * 0.3 * t**0.3 / gamma(1.3)
+    solute = u + 0.1 * u / (1e-8 + abs(u))
+    F = l1.caputo(solute, 0.7) * v * LUMPED + 0.1 * u.dx(0) * v.dx(0) * dx - inflow * v * ufl.ds
+    with l1.FractionalProblem(F, u, l1.TimeGrid.uniform(1.0, 6), t=t, tolerance=1e-4) as problem:
+        problem.solve()
+    assert cases.integral(solute * LUMPED) == pytest.approx(0.3, rel=1e-4)
+
+
+@pytest.mark.long
+def test_bounds_that_go_to_and_fro_end_an_attempt():
+    V = cases.space(1, 20)
+    u, v = cases.function(V, lambda x: np.maximum(1 - 4 * x[0] ** 2, 0)), ufl.TestFunction(V)
+    power, grid = fem.Constant(V.mesh, 0.5), l1.TimeGrid.uniform(1.0, 10)
+    F = (l1.caputo(u, 0.7) + 3 * ufl.max_value(u, 0) ** power) * v * dx(degree=3)
+    F += 0.05 * u.dx(0) * v.dx(0) * dx
+    with l1.FractionalProblem(F, u, grid, bounds=(0, None), tolerance=1e-6) as problem:
+        # The sum is that of projected Gauss-Seidel, with a bracketed root at each node.
+        assert cases.whole(problem.solve()).sum() == pytest.approx(0.101827147896, rel=1e-6)
+    assert problem.stats.solves < 2000

@@ -16,6 +16,9 @@ class ActiveSet:
 
     Left to itself a front frees one layer of dofs in each iteration. So while it advances, twice
     as many layers are freed each time, and after it has gone too far, at most half as many.
+
+    Attributes:
+        advances: Whether the latest choice has moved a dof that is not merely going to and fro.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -26,6 +29,8 @@ class ActiveSet:
     def begin(self, leaps: bool = True) -> None:
         """Start an iteration."""
         self._held: np.ndarray | None = None
+        self._flips = np.zeros(self._equation.vectors.size, dtype=int)
+        self.advances = False
         self._layers, self._most = 0.25, math.inf if leaps else 0.0
 
     def choose(self, point: Iterate) -> np.ndarray:
@@ -46,6 +51,8 @@ class ActiveSet:
             if self._layers >= 1:
                 equation.set_matrix(leading)
                 held &= ~self._around(front, int(self._layers))
+            self._flips += (flipped := held != self._held)
+            self.advances = any_rank(equation.comm, [(flipped & (self._flips <= 4)).any()])[0]
         self._held = held
         return np.flatnonzero(held).astype(np.int32)
 

@@ -164,7 +164,8 @@ class Newton:
             if renew:
                 jacobian.renew(point)
             if self._set_matrix(point) and not test.is_small():
-                before, allowance = None, allowance + 1  # no rate compares two sets of bounds
+                # No rate compares two sets of bounds.
+                before, allowance = None, allowance + self._active.advances
             after, correction, sizes = self._try(point, test)
             if before is not None:
                 rate = test.rate(sizes, before)

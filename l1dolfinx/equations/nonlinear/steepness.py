@@ -17,7 +17,8 @@ from l1dolfinx.equations.nonlinear.iterate import Iterate
 from l1dolfinx.runtime.collective import any_rank
 
 _DISTANCE = 1e-2  # of a field's largest value
-_STEEP = 10.0  # times the slope over that distance
+_STEEP = 4.0  # times the slope over that distance
+_SLACK = 3.0  # the entries of a row sum to a few times its diagonal
 _LAST_DIGITS = 2e-15
 
 
@@ -40,10 +41,10 @@ class Steepness:
         if self._slopes is None:
             return False
         diagonal, spread = np.abs(equation.system.diagonal), self._fields.spread
-        room = _STEEP * np.minimum(self._slopes, diagonal) * spread(test.wanted)
+        room = _SLACK * np.minimum(self._slopes, diagonal) * spread(test.wanted)
         rows = np.abs(point.residual) > room + _LAST_DIGITS * diagonal * np.abs(point.values)
-        rows &= diagonal > 0 if equation.model.structure.powers.found else self._slopes < np.inf
-        rows &= spread(test.lasting == 0)  # a residual that is mostly rounding looks flat
+        # A residual that is mostly rounding looks flat.
+        rows &= (diagonal > 0) & spread(test.lasting == 0)
         rows[equation.system.fixed] = False
         if limits:
             side = np.sign(equation.system.diagonal) * point.residual
@@ -61,4 +62,5 @@ class Steepness:
         steep &= push != 0
         if not (equation.model.structure.powers.found or any_rank(equation.comm, [steep.any()])[0]):
             return None
-        return np.where(steep, found / np.abs(push), np.inf)
+        # The error that a whole field may have is too much for the one row that holds up a front.
+        return np.where(steep, found / np.abs(push) / fields.spread(fields.counts) ** 0.5, np.inf)
