@@ -41,7 +41,11 @@ class Steepness:
         if self._slopes is None:
             return False
         diagonal, spread = np.abs(equation.system.diagonal), self._fields.spread
-        room = _SLACK * np.minimum(self._slopes, diagonal) * spread(test.wanted)
+        # The swings about a root pass for rounding. And the error that a whole field may have is
+        # too much for the one row that holds up a front.
+        noise = 0 if equation.model.structure.powers.found else 4 * test.noise
+        error = (test.wanted + noise) / np.sqrt(self._fields.counts)
+        room = _SLACK * np.minimum(self._slopes, diagonal) * spread(error)
         rows = np.abs(point.residual) > room + _LAST_DIGITS * diagonal * np.abs(point.values)
         # A residual that is mostly rounding looks flat.
         rows &= (diagonal > 0) & spread(test.lasting == 0)
@@ -62,5 +66,4 @@ class Steepness:
         steep &= push != 0
         if not (equation.model.structure.powers.found or any_rank(equation.comm, [steep.any()])[0]):
             return None
-        # The error that a whole field may have is too much for the one row that holds up a front.
-        return np.where(steep, found / np.abs(push) / fields.spread(fields.counts) ** 0.5, np.inf)
+        return np.where(steep, found / np.abs(push), np.inf)
