@@ -56,11 +56,6 @@ class Test:
         return (sizes > self._allowed) / (self._fields.norms(point.values)[0] + sizes + 1e-300)
 
     @property
-    def wanted(self) -> np.ndarray:
-        """The error that each field may have if rounding is no obstacle."""
-        return np.asarray(self._relative * self.norms + self.accuracy.absolute)
-
-    @property
     def has_barely_moved(self) -> bool:
         """Whether all corrections so far add up to next to nothing."""
         return all(self._travelled <= 1e-9 * self.norms)

@@ -20,6 +20,7 @@ _DISTANCE = 1e-2  # of a field's largest value
 _STEEP = 4.0  # times the slope over that distance
 _SLACK = 3.0  # the entries of a row sum to a few times its diagonal
 _LAST_DIGITS = 2e-15
+_LOOSEST = 1e-8  # since diffusion spreads one row's residual into a far larger error
 
 
 class Steepness:
@@ -41,11 +42,12 @@ class Steepness:
         if self._slopes is None:
             return False
         diagonal, spread = np.abs(equation.system.diagonal), self._fields.spread
-        # The swings about a root pass for rounding. And the error that a whole field may have is
-        # too much for the one row that holds up a front.
-        noise = 0 if equation.model.structure.powers.found else 4 * test.noise
-        error = (test.wanted + noise) / np.sqrt(self._fields.counts)
-        room = _SLACK * np.minimum(self._slopes, diagonal) * spread(error)
+        error = np.clip(test.accuracy.relative, _LAST_DIGITS, _LOOSEST) * test.norms
+        error += test.accuracy.absolute
+        if not equation.model.structure.powers.found:  # the swings about a root pass for rounding
+            error += 4 * test.noise
+        share = spread(error / np.sqrt(self._fields.counts))
+        room = _SLACK * np.minimum(self._slopes, diagonal) * share
         rows = np.abs(point.residual) > room + _LAST_DIGITS * diagonal * np.abs(point.values)
         # A residual that is mostly rounding looks flat.
         rows &= (diagonal > 0) & spread(test.lasting == 0)
