@@ -99,7 +99,12 @@ class Snes:
         """The bounds that a variational inequality holds, if this petsc4py tells them."""
         if not (self.snes.getType().startswith("vi") and TELLS_SNES_BOUNDS):
             return None
-        lower, upper = self.snes.getVariableBounds()
+        try:
+            lower, upper = self.snes.getVariableBounds()
+        except PETSc.Error as error:
+            if error.ierr != _WRONG_STATE:
+                raise
+            return None  # none were set
         return (lower.array_r.copy(), upper.array_r.copy()) if lower else None
 
     def stand_for(self, iterations: int) -> None:
