@@ -1,5 +1,6 @@
 """Communicators, memory and threads."""
 
+import ctypes
 import gc
 import os
 import weakref
@@ -20,6 +21,9 @@ GRID = l1.TimeGrid.uniform(1.0, 3)
 
 
 def resident_megabytes():
+    # glibc keeps freed memory, tens of megabytes of it by chance, until it is told to give it back.
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
